@@ -28,6 +28,8 @@ export interface Sandbox {
 
   /** `null`: manual cleanup. */
   readonly expiresAt: number | null;
+  /** The runtime ends the sandbox at `expiresAt` itself and keeps a record, which must stay. */
+  readonly retainOnExpiry?: boolean;
   /** Present when the sandbox opted in to renewal on access. */
   readonly extendMs?: number;
   /** The last automatic renewal, from which the cooldown counts. */

@@ -1,0 +1,137 @@
+import type { Activity, Sandbox } from '../lifecycle/sandbox.ts';
+import type { Database } from './database.ts';
+import type { SandboxStore, StoreListener } from './sandbox-store.ts';
+
+/**
+ * Revisions count up across the whole table, and a removal leaves a row without a record. So
+ * "everything after the last revision seen" is all that a replica needs to follow the others.
+ */
+const NEXT_REVISION = '(SELECT coalesce(max(revision), 0) + 1 FROM sandboxes)';
+
+const SQL = {
+  changes:
+    'SELECT id, revision, record FROM sandboxes WHERE revision > ? ORDER BY revision LIMIT 1',
+  insert: `INSERT INTO sandboxes (id, revision, record) VALUES (?, ${NEXT_REVISION}, ?)
+           ON CONFLICT (id) DO UPDATE
+           SET revision = excluded.revision, record = excluded.record, removed_at = NULL
+           WHERE record IS NULL`,
+  replace: `UPDATE sandboxes SET revision = ${NEXT_REVISION}, record = ?
+            WHERE id = ? AND revision = ? AND record IS NOT NULL`,
+  remove: `UPDATE sandboxes SET revision = ${NEXT_REVISION}, record = NULL, removed_at = ?
+           WHERE id = ? AND record IS NOT NULL`,
+  activity: `UPDATE sandboxes
+             SET revision = ${NEXT_REVISION}, record = json_set(record, '$.activity', json(?))
+             WHERE id = ? AND record IS NOT NULL AND coalesce(record ->> '$.activity.at', 0) < ?`,
+};
+
+type Statement = ReturnType<Database['connection']['prepare']>;
+
+interface Row {
+  id: string;
+  revision: number;
+  record: string | null;
+}
+
+export class SqliteSandboxStore implements SandboxStore {
+  readonly #database: Database;
+  readonly #statements: Record<keyof typeof SQL, Statement>;
+  readonly #sandboxes = new Map<string, Sandbox>();
+  readonly #listeners = new Set<StoreListener>();
+  #seen = 0;
+
+  constructor(database: Database) {
+    this.#database = database;
+    const prepare = (sql: string): Statement => database.connection.prepare(sql);
+    this.#statements = {
+      changes: prepare(SQL.changes),
+      insert: prepare(SQL.insert),
+      replace: prepare(SQL.replace),
+      remove: prepare(SQL.remove),
+      activity: prepare(SQL.activity),
+    };
+    this.#catchUp();
+  }
+
+  peek(id: string): Sandbox | undefined {
+    return this.#sandboxes.get(id);
+  }
+
+  all(): Iterable<Sandbox> {
+    return this.#sandboxes.values();
+  }
+
+  async load(id: string): Promise<Sandbox | undefined> {
+    await this.refresh();
+    return this.peek(id);
+  }
+
+  refresh(): Promise<void> {
+    return this.#database.run(() => this.#catchUp());
+  }
+
+  async insert(sandbox: Sandbox): Promise<Sandbox | undefined> {
+    const written = await this.#write('insert', [sandbox.id, encode(sandbox)]);
+    return written ? this.#stored(sandbox) : undefined;
+  }
+
+  async replace(previous: Sandbox, next: Sandbox): Promise<Sandbox | undefined> {
+    const written = await this.#write('replace', [
+      encode(next),
+      next.id,
+      Number(previous.revision),
+    ]);
+    return written ? this.#stored(next) : undefined;
+  }
+
+  async remove(id: string): Promise<void> {
+    await this.#write('remove', [Date.now(), id]);
+  }
+
+  async recordActivity(id: string, activity: Activity): Promise<void> {
+    await this.#write('activity', [JSON.stringify(activity), id, activity.at]);
+  }
+
+  sync(): Promise<void> {
+    return this.#database.sync();
+  }
+
+  subscribe(listener: StoreListener): () => void {
+    this.#listeners.add(listener);
+    return () => this.#listeners.delete(listener);
+  }
+
+  async #write(statement: keyof typeof SQL, parameters: (string | number)[]): Promise<boolean> {
+    const { changes } = await this.#database.run(() => this.#statements[statement].run(parameters));
+    await this.refresh();
+    return changes > 0;
+  }
+
+  /** The write counts even if another replica has removed the record since. */
+  #stored(written: Sandbox): Sandbox {
+    return this.peek(written.id) ?? written;
+  }
+
+  /** The only writer of memory, so listeners hear of changes in the order that they were made. */
+  #catchUp(): void {
+    for (;;) {
+      // Row by row: libsql frees the native cursor of `all` only at a garbage collection.
+      const row = this.#statements.changes.get([this.#seen]) as Row | undefined;
+      if (row === undefined) return;
+      this.#seen = row.revision;
+      const sandbox = decode(row);
+      if (sandbox !== undefined) this.#sandboxes.set(row.id, sandbox);
+      else if (!this.#sandboxes.delete(row.id)) continue;
+      for (const listener of this.#listeners) listener(row.id, sandbox);
+    }
+  }
+}
+
+function encode(sandbox: Sandbox): string {
+  return JSON.stringify({ ...sandbox, revision: undefined });
+}
+
+function decode({ record, revision }: Row): Sandbox | undefined {
+  return record === null
+    ? undefined
+    : { ...(JSON.parse(record) as Sandbox), revision: `${revision}` };
+}
