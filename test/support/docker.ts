@@ -1,0 +1,84 @@
+import { spawn } from 'node:child_process';
+import { openSync, readFileSync } from 'node:fs';
+import { join } from 'node:path';
+import Docker from 'dockerode';
+import { skipFile } from './components.ts';
+import { importFixtures } from './docker/images.ts';
+import {
+  controlGroupOf,
+  engineFolder,
+  runInNamespace,
+  whyNoNamespace,
+} from './docker/namespace.ts';
+import { eventually } from './eventually.ts';
+import { findProgram, ROOT } from './programs.ts';
+
+export { APP_ENTRYPOINT, APP_PAGE, IMAGES, importImage } from './docker/images.ts';
+
+/** A real engine that holds the fixture images. `DOCKER_HOST` names it, for child processes too. */
+export interface TestEngine {
+  docker: Docker;
+  host: string;
+}
+
+const TSX = ['--import', import.meta.resolve('tsx')];
+
+/**
+ * Call at the top of a test file, before anything else starts. Without `DOCKER_HOST`, the file is
+ * run again inside namespaces that have an engine of their own, and no network but that engine's.
+ */
+export async function requireDocker(): Promise<TestEngine> {
+  const reason = whyNoDocker();
+  if (reason) skipFile(reason);
+  if (hasEngine()) return openEngine();
+  process.exit(await runInNamespace([...TSX, ...process.argv.slice(1)]));
+}
+
+/**
+ * For benchmarks: calls the module's export `name(engine, options)` where an engine can be reached,
+ * which may be in another process. Without an engine it prints why, and returns.
+ */
+export async function runWithDocker(moduleUrl: string, name: string, options = {}): Promise<void> {
+  const reason = whyNoDocker();
+  if (reason) return console.log(`Skipped: ${reason}.`);
+  if (hasEngine()) return (await import(moduleUrl))[name](await openEngine(), options);
+  const enter = join(ROOT, 'test/support/docker/enter.ts');
+  const code = await runInNamespace([...TSX, enter, moduleUrl, name, JSON.stringify(options)]);
+  if (code !== 0) throw new Error(`${name} ended with code ${code}`);
+}
+
+export async function openEngine(): Promise<TestEngine> {
+  if (!process.env.DOCKER_HOST) await startDaemon(engineFolder!);
+  const docker = new Docker();
+  await importFixtures(docker);
+  return { docker, host: process.env.DOCKER_HOST! };
+}
+
+function hasEngine(): boolean {
+  return Boolean(process.env.DOCKER_HOST || engineFolder);
+}
+
+function whyNoDocker(): string | undefined {
+  const missing = ['busybox', 'go'].find((name) => !findProgram(name));
+  if (missing) return `${missing} is not installed, and the fixture images are made with it`;
+  return hasEngine() ? undefined : whyNoNamespace();
+}
+
+/** It ends with the namespaces. */
+async function startDaemon(folder: string): Promise<void> {
+  process.env.DOCKER_HOST = `unix://${join(folder, 'docker.sock')}`;
+  const logFile = join(folder, 'dockerd.log');
+  const log = openSync(logFile, 'a');
+  const args = [
+    `--host=${process.env.DOCKER_HOST}`,
+    `--data-root=${join(folder, 'data')}`,
+    `--exec-root=${join(folder, 'exec')}`,
+    `--pidfile=${join(folder, 'dockerd.pid')}`,
+    `--cgroup-parent=${controlGroupOf(folder)}`,
+    '--exec-opt=native.cgroupdriver=cgroupfs',
+  ];
+  spawn('dockerd', args, { stdio: ['ignore', log, log] }).unref();
+  await eventually('dockerd', () => new Docker().ping(), 60_000).catch((error) => {
+    throw new Error(`${error.message}:\n${readFileSync(logFile, 'utf8').slice(-4000)}`);
+  });
+}
