@@ -11,6 +11,8 @@ export interface ReflectorOptions extends Selection {
   readonly log: Logger;
   /** How long the API server is asked to keep each watch open. */
   readonly watchTimeoutSeconds?: number;
+  /** When set, nothing is watched: the objects are listed this often. */
+  readonly pollSeconds?: number | undefined;
 }
 
 /** Where a reflector writes. Never called while an earlier call is unfinished. */
@@ -80,7 +82,8 @@ export class Reflector<O extends KubernetesObject> {
       try {
         if (this.#awaitingList.length > 0) this.#version = undefined;
         if (this.#version === undefined) await this.#list();
-        steady = await this.#watch(signal);
+        const { pollSeconds } = this.#options;
+        steady = await (pollSeconds ? this.#rest(pollSeconds, signal) : this.#watch(signal));
       } catch (error) {
         this.#version = undefined;
         if (!signal.aborted) this.#complain(error);
@@ -132,6 +135,13 @@ export class Reflector<O extends KubernetesObject> {
       throw new Error(`The watch on ${qualifiedName(resource)} went silent`);
     }
     return performance.now() - began >= STEADY_WATCH_MS;
+  }
+
+  async #rest(seconds: number, interrupt: AbortSignal): Promise<true> {
+    this.#lastComplaint = undefined;
+    this.#version = undefined;
+    await sleep(seconds * 1000, undefined, { signal: interrupt });
+    return true;
   }
 
   #regain(resource: Resource): void {

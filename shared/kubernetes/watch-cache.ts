@@ -53,10 +53,11 @@ export class WatchCache<O extends KubernetesObject, T> {
   start(): Promise<void> {
     const { resyncSeconds = DEFAULT_RESYNC_SECONDS, log } = this.#options;
     this.#resync = setInterval(() => {
-      if (this.#checks.size > 0 && this.staleness() > 0) return;
+      // A cache that is out of touch is trying to list already.
+      if (this.staleness() > 0) return;
       this.verify().catch((err: unknown) => log.debug({ err }, 'Resync failed'));
     }, resyncSeconds * 1000);
-    return this.#reflector.relist();
+    return this.relist();
   }
 
   /** The version that the cluster serves, once started. */
@@ -99,10 +100,15 @@ export class WatchCache<O extends KubernetesObject, T> {
       for await (const { items } of this.#client.pages<O>(resource, part ?? this.#options)) {
         for (const { metadata } of items ?? []) live.set(keyOf(metadata), metadata.resourceVersion);
       }
-      if (!(await this.#watchBrings([...live], changes))) await this.#reflector.relist();
+      if (!(await this.#watchBrings([...live], changes))) await this.relist();
     } finally {
       this.#checks.delete(changes);
     }
+  }
+
+  /** Resolves after a list that began after the call, however long the cluster is away. */
+  relist(): Promise<void> {
+    return this.#reflector.relist();
   }
 
   close(): void {
