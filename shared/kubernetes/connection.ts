@@ -136,7 +136,8 @@ export class Connection {
 }
 
 function bucketFor(limit: RateLimit | undefined): TokenBucket | undefined {
-  return limit?.qps ? new TokenBucket(limit.qps, limit.burst || limit.qps) : undefined;
+  const { qps = 0, burst = 0 } = limit ?? {};
+  return qps > 0 ? new TokenBucket(qps, burst || qps) : undefined;
 }
 
 function pathOf({ resource, namespace, name, subresource }: Call, query: Query): string {

@@ -23,6 +23,9 @@ export async function loadKubeconfig(path?: string, env = process.env): Promise<
       contexts: parts.flatMap((part) => part.contexts),
       currentContext: parts.find((part) => part.currentContext)?.currentContext ?? '',
     });
+    if (!/^https?:\/\/./.test(config.getCurrentCluster()?.server ?? '')) {
+      throw new Error(`${files.join(', ')}: current-context names no cluster with a server URL`);
+    }
   } else if (env.KUBERNETES_SERVICE_HOST) {
     config.loadFromCluster();
   } else {
@@ -30,9 +33,6 @@ export async function loadKubeconfig(path?: string, env = process.env): Promise<
       `No Kubernetes credentials: ${candidates.join(', ')} not found, and this is not a pod. ` +
         'Set KUBECONFIG to a kubeconfig file.',
     );
-  }
-  if (!URL.canParse(config.getCurrentCluster()?.server ?? '')) {
-    throw new Error(`${files.join(', ')}: current-context names no cluster with a server URL`);
   }
   return config;
 }

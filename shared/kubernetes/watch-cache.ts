@@ -139,7 +139,10 @@ export class WatchCache<O extends KubernetesObject, T> {
       for (const object of items ?? []) listed.set(keyOf(object.metadata), this.#entryOf(object));
     }
     for (const key of this.#entries.keys()) if (!listed.has(key)) this.#set(key, undefined);
-    for (const [key, entry] of listed) this.#set(key, entry);
+    for (const [key, entry] of listed) {
+      const known = this.#entries.get(key);
+      if (known === undefined || known.version !== entry.version) this.#set(key, entry);
+    }
     return version;
   }
 
@@ -154,7 +157,7 @@ export class WatchCache<O extends KubernetesObject, T> {
 
   #set(key: string, entry: Entry<T> | undefined): void {
     const previous = this.#entries.get(key);
-    if (entry?.version === previous?.version) return;
+    if (entry === undefined && previous === undefined) return;
     if (entry === undefined) this.#entries.delete(key);
     else this.#entries.set(key, entry);
     for (const changes of this.#checks) {
