@@ -1,3 +1,5 @@
+import { messageOf } from '../shared/logger.ts';
+
 /** A failure that the API reports as `{code, message}`. Messages never hold secrets. */
 export class ApiError extends Error {
   readonly status: number;
@@ -50,4 +52,9 @@ export const lifecycleError: ErrorFactory<typeof LIFECYCLE_ERRORS> = errorFactor
 /** The message names the field. */
 export function invalidParameter(message: string): ApiError {
   return lifecycleError('SANDBOX::INVALID_PARAMETER', message);
+}
+
+export function asApiError(error: unknown): ApiError {
+  if (error instanceof ApiError) return error;
+  return lifecycleError('GENERAL::UNKNOWN_ERROR', messageOf(error));
 }

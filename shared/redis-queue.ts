@@ -14,7 +14,7 @@ export interface RedisQueueOptions {
 /** Keeps one command small enough not to stall Redis. */
 const INTENTS_PER_COMMAND = 1000;
 
-/** How long a push may wait for the very first connection, so that a start drops nothing. */
+/** How long a command may wait for the very first connection, so that a start drops nothing. */
 const FIRST_CONNECT_MS = 1000;
 
 export class RedisIntentSink implements IntentSink {
@@ -68,6 +68,7 @@ const RELEASE_IF_OWNER =
 export class RedisIntentSource implements IntentSource {
   readonly #options: RedisQueueOptions;
   readonly #client: RedisClient;
+  readonly #firstConnect: Promise<void>;
   readonly #poppers: RedisClient[] = [];
   readonly #loops: Promise<void>[] = [];
   #reachableSince: number | undefined;
@@ -76,6 +77,7 @@ export class RedisIntentSource implements IntentSource {
   constructor(options: RedisQueueOptions) {
     this.#options = options;
     this.#client = connectRedis(options.dsn, options.log);
+    this.#firstConnect = whenReady(this.#client, FIRST_CONNECT_MS);
   }
 
   consume(concurrency: number, handle: (payload: string) => Promise<void>): void {
@@ -120,6 +122,7 @@ export class RedisIntentSource implements IntentSource {
   }
 
   async depth(): Promise<number> {
+    await this.#firstConnect;
     return this.#client.llen(this.#options.key);
   }
 

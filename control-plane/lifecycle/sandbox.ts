@@ -87,8 +87,18 @@ export interface Failure {
   readonly at: number;
 }
 
-export type SandboxState =
-  'Pending' | 'Running' | 'Pausing' | 'Paused' | 'Resuming' | 'Stopping' | 'Terminated' | 'Failed';
+export const SANDBOX_STATES = [
+  'Pending',
+  'Running',
+  'Pausing',
+  'Paused',
+  'Resuming',
+  'Stopping',
+  'Terminated',
+  'Failed',
+] as const;
+
+export type SandboxState = (typeof SANDBOX_STATES)[number];
 
 export interface Status {
   readonly state: SandboxState;

@@ -1,18 +1,21 @@
+export const HISTORY_EVENT_TYPES = [
+  'created',
+  'adopted',
+  'failed',
+  'renewed',
+  'renewal-skipped',
+  'paused',
+  'resumed',
+  'suspended',
+  'woken',
+  'exited',
+  'expired',
+  'deleted',
+] as const;
+
 export interface HistoryEvent {
   readonly at: number;
-  readonly type:
-    | 'created'
-    | 'adopted'
-    | 'failed'
-    | 'renewed'
-    | 'renewal-skipped'
-    | 'paused'
-    | 'resumed'
-    | 'suspended'
-    | 'woken'
-    | 'exited'
-    | 'expired'
-    | 'deleted';
+  readonly type: (typeof HISTORY_EVENT_TYPES)[number];
   /** What caused it: `api`, `gateway`, `proxy`, or a reason such as `cooldown` or `retention`. */
   readonly cause?: string;
   readonly message?: string;

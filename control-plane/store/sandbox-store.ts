@@ -1,3 +1,4 @@
+import type { ApiError } from '../errors.ts';
 import type { Activity, Sandbox } from '../lifecycle/sandbox.ts';
 
 /** Sandbox records, shared by all replicas. Calls reject with a 503 `ApiError` when it is away. */
@@ -21,6 +22,8 @@ export interface SandboxStore {
   recordActivity(id: string, activity: Activity): Promise<void>;
   /** Resolves once the writes so far would survive a power cut. */
   sync(): Promise<void>;
+  /** Why writes are failing, while they are. Readiness reports it. */
+  outage?(): ApiError | undefined;
 
   /** Hears of every change to memory, whoever made it. Returns the function that unsubscribes. */
   subscribe(listener: StoreListener): () => void;

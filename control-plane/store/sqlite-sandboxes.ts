@@ -1,3 +1,4 @@
+import { asApiError, type ApiError } from '../errors.ts';
 import type { Activity, Sandbox } from '../lifecycle/sandbox.ts';
 import type { Database } from './database.ts';
 import type { SandboxStore, StoreListener } from './sandbox-store.ts';
@@ -19,6 +20,7 @@ const SQL = {
             WHERE id = ? AND revision = ? AND record IS NOT NULL`,
   remove: `UPDATE sandboxes SET revision = ${NEXT_REVISION}, record = NULL, removed_at = ?
            WHERE id = ? AND record IS NOT NULL`,
+  touch: `INSERT OR REPLACE INTO sandboxes (id, revision) VALUES ('', ${NEXT_REVISION})`,
   activity: `UPDATE sandboxes
              SET revision = ${NEXT_REVISION}, record = json_set(record, '$.activity', json(?))
              WHERE id = ? AND record IS NOT NULL AND coalesce(record ->> '$.activity.at', 0) < ?`,
@@ -38,6 +40,7 @@ export class SqliteSandboxStore implements SandboxStore {
   readonly #sandboxes = new Map<string, Sandbox>();
   readonly #listeners = new Set<StoreListener>();
   #seen = 0;
+  #outage: ApiError | undefined;
 
   constructor(database: Database) {
     this.#database = database;
@@ -47,6 +50,7 @@ export class SqliteSandboxStore implements SandboxStore {
       insert: prepare(SQL.insert),
       replace: prepare(SQL.replace),
       remove: prepare(SQL.remove),
+      touch: prepare(SQL.touch),
       activity: prepare(SQL.activity),
     };
     this.#catchUp();
@@ -95,15 +99,28 @@ export class SqliteSandboxStore implements SandboxStore {
     return this.#database.sync();
   }
 
+  outage(): ApiError | undefined {
+    // An unready replica gets no calls, so it has to find out for itself when writing works again.
+    if (this.#outage !== undefined) this.#write('touch', []).catch(() => {});
+    return this.#outage;
+  }
+
   subscribe(listener: StoreListener): () => void {
     this.#listeners.add(listener);
     return () => this.#listeners.delete(listener);
   }
 
   async #write(statement: keyof typeof SQL, parameters: (string | number)[]): Promise<boolean> {
-    const { changes } = await this.#database.run(() => this.#statements[statement].run(parameters));
-    await this.refresh();
-    return changes > 0;
+    try {
+      const { changes } = await this.#database.run(() =>
+        this.#statements[statement].run(parameters),
+      );
+      this.#outage = undefined;
+      await this.refresh();
+      return changes > 0;
+    } catch (error) {
+      throw (this.#outage = asApiError(error));
+    }
   }
 
   /** The write counts even if another replica has removed the record since. */
