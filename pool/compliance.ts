@@ -1,0 +1,7 @@
+export { complianceChecks, runComplianceSuite } from './compliance/suite.ts';
+export type {
+  ComplianceCheck,
+  ComplianceOptions,
+  ComplianceResult,
+  StoreSource,
+} from './compliance/suite.ts';

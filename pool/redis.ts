@@ -1,0 +1,2 @@
+export { RedisPoolStateStore } from './stores/redis-store.ts';
+export type { RedisPoolStateStoreOptions, RedisScriptClient } from './stores/redis-store.ts';
