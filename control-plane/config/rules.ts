@@ -1,7 +1,7 @@
 import { BlockList, isIP } from 'node:net';
 import type { JsonObject } from '../../shared/json.ts';
 import { messageOf } from '../../shared/logger.ts';
-import { parseRedisDsn } from '../../shared/redis.ts';
+import { parseRedisDsn } from '../../shared/redis-dsn.ts';
 import type { Problem } from './problem.ts';
 import type { Config } from './schema.ts';
 

@@ -1,0 +1,146 @@
+import { randomBytes } from 'node:crypto';
+import {
+  createServer,
+  type IncomingMessage,
+  type RequestListener,
+  type Server,
+  type ServerResponse,
+} from 'node:http';
+import type { Duplex } from 'node:stream';
+import { Gauge } from 'prom-client';
+import { answerAndClose, answerFields } from '../../shared/forward/answer.ts';
+import { declineUpgrade } from '../../shared/forward/upgrade-offer.ts';
+import type { Config } from '../config/schema.ts';
+import type { ApiError } from '../errors.ts';
+import { answerOf } from './error-replies.ts';
+import { apiError } from './errors.ts';
+import type { ApiParts } from './parts.ts';
+import { openRequestLog, type RequestLog } from './request-log.ts';
+
+export const REQUEST_ID_HEADER = 'x-request-id';
+
+const IDLE_SWEEP_MS = 50;
+
+/** The HTTP server: limits on heads, request ids, the turn-off to the proxy route, and draining. */
+export class Listener {
+  readonly #config: Config;
+  readonly #server: Server;
+  readonly #requests: RequestLog;
+  readonly #sockets = new Set<Duplex>();
+  #drainTimers: NodeJS.Timeout[] = [];
+
+  constructor(parts: ApiParts) {
+    const { limits, server } = (this.#config = parts.config);
+    this.#requests = openRequestLog(parts);
+    const headersTimeout = Math.ceil(limits.head_timeout_seconds * 1000);
+    this.#server = createServer({
+      maxHeaderSize: limits.head_bytes,
+      headersTimeout,
+      connectionsCheckingInterval: Math.min(headersTimeout, 1000),
+      // An upload through the proxy route may take any time.
+      requestTimeout: 0,
+      keepAliveTimeout: Math.ceil(server.timeout_keep_alive * 1000),
+      keepAlive: true,
+      keepAliveInitialDelay: 30_000,
+    });
+    // Node drops the headers past its count without a word. One more than ours shows the excess.
+    this.#server.maxHeadersCount = limits.header_count + 1;
+    this.#server.on('connection', (socket: Duplex) => this.#track(socket));
+
+    const sockets = this.#sockets;
+    new Gauge({
+      name: 'opensandbox_server_open_connections',
+      help: 'Client connections that are open.',
+      registers: [parts.registry],
+      collect() {
+        this.set(sockets.size);
+      },
+    });
+  }
+
+  serve(handleApi: RequestListener): Server {
+    return this.#server
+      .on('request', (request, response) => this.#onRequest(request, response, handleApi))
+      .on('upgrade', (request, socket, head) => this.#onUpgrade(request, socket, head));
+  }
+
+  /** For bytes that never became a request. */
+  refuseMalformed({ code }: { code: string }, socket: Duplex): void {
+    // Node's own mark of a response in progress, into which nothing else may be written.
+    const response = (socket as { _httpMessage?: ServerResponse | null })._httpMessage;
+    if (socket.writableEnded) return;
+    if (code === 'ECONNRESET' || response?.headersSent) return void socket.destroy();
+    let error = apiError('GENERAL::BAD_REQUEST', 'The request is not valid HTTP/1.1.');
+    if (code === 'HPE_HEADER_OVERFLOW') error = this.#headTooLarge();
+    if (code === 'ERR_HTTP_REQUEST_TIMEOUT') {
+      error = apiError('GENERAL::REQUEST_TIMEOUT', 'The head of the request came too slowly.');
+    }
+    answerAndClose(socket, answerOf(error));
+  }
+
+  /** Connections close as they fall idle, and all of them when the time is up. */
+  drain(): void {
+    const cutOff = (): void => this.#sockets.forEach((socket) => socket.destroy());
+    this.#drainTimers = [
+      setInterval(() => this.#closeIdle(), IDLE_SWEEP_MS),
+      setTimeout(cutOff, this.#config.server.timeout_graceful_shutdown * 1000),
+    ];
+  }
+
+  async close(): Promise<void> {
+    this.#drainTimers.forEach(clearTimeout);
+    await this.#requests.close();
+  }
+
+  #onRequest(request: IncomingMessage, response: ServerResponse, handleApi: RequestListener): void {
+    const requestId = identify(request);
+    const finish = this.#requests.begin('api', request, requestId);
+    response.once('close', () => finish(response.headersSent ? response.statusCode : 0));
+    if (this.#hasTooManyHeaders(request)) {
+      const answer = answerOf(this.#headTooLarge());
+      response.writeHead(answer.status, answerFields(answer)).end(answer.body);
+    } else {
+      response.setHeader(REQUEST_ID_HEADER, requestId);
+      handleApi(request, response);
+    }
+  }
+
+  #onUpgrade(request: IncomingMessage, socket: Duplex, head: Buffer): void {
+    if (declineUpgrade(this.#server, request, socket, head)) return;
+    const error = apiError('GENERAL::NOT_FOUND', 'Only the proxy route takes an upgrade.');
+    answerAndClose(socket, answerOf(error));
+  }
+
+  #track(socket: Duplex): void {
+    // A declined upgrade brings its socket here a second time.
+    if (this.#sockets.has(socket)) return;
+    this.#sockets.add(socket.once('close', () => this.#sockets.delete(socket)));
+  }
+
+  #closeIdle(): void {
+    this.#server.closeIdleConnections();
+    // Node takes a connection that has sent nothing yet for a busy one. Browsers open such spares.
+    for (const socket of this.#sockets)
+      if ((socket as { bytesRead?: number }).bytesRead === 0) socket.destroy();
+  }
+
+  #hasTooManyHeaders({ rawHeaders }: IncomingMessage): boolean {
+    return rawHeaders.length / 2 > this.#config.limits.header_count;
+  }
+
+  #headTooLarge(): ApiError {
+    const { head_bytes: bytes, header_count: count } = this.#config.limits;
+    return apiError(
+      'GENERAL::HEAD_TOO_LARGE',
+      `A head may have ${bytes} bytes and ${count} headers.`,
+    );
+  }
+}
+
+/** The client's own id, or a new one. It is left in the parsed headers, where Fastify looks. */
+function identify({ headers }: IncomingMessage): string {
+  const given = String(headers[REQUEST_ID_HEADER] ?? '');
+  const id = /^[ -~]{1,256}$/.test(given) ? given : randomBytes(16).toString('hex');
+  headers[REQUEST_ID_HEADER] = id;
+  return id;
+}

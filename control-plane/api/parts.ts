@@ -1,0 +1,30 @@
+import type { IncomingMessage, Server, ServerResponse } from 'node:http';
+import type { TypeBoxTypeProvider } from '@fastify/type-provider-typebox';
+import type { FastifyBaseLogger, FastifyInstance } from 'fastify';
+import type { Registry } from 'prom-client';
+import type { Logger } from '../../shared/logger.ts';
+import type { Config } from '../config/schema.ts';
+import type { RouteSource, SandboxService, SubmitIntent } from '../lifecycle/service.ts';
+import type { Backend } from '../runtimes/backend.ts';
+
+/** What the API stands on. */
+export interface ApiParts {
+  readonly config: Config;
+  readonly log: Logger;
+  readonly sandboxes: SandboxService;
+  readonly routes: RouteSource;
+  readonly submitIntent: SubmitIntent;
+  readonly backend: Backend;
+  readonly registry: Registry;
+  /** Why the server is not ready. Empty when it is. */
+  readonly problems: () => string[];
+}
+
+/** Fastify, with handlers typed by their schemas. */
+export type Api = FastifyInstance<
+  Server,
+  IncomingMessage,
+  ServerResponse,
+  FastifyBaseLogger,
+  TypeBoxTypeProvider
+>;

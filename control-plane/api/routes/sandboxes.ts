@@ -1,0 +1,192 @@
+import { Type } from '@sinclair/typebox';
+import { parseTimestamp } from '../../../shared/timestamp.ts';
+import { invalidParameter } from '../../errors.ts';
+import type { Sandbox } from '../../lifecycle/sandbox.ts';
+import { statusOf } from '../../lifecycle/status.ts';
+import { CreateBody } from '../create/body.ts';
+import { toCreateRequest } from '../create/request.ts';
+import {
+  defaulted,
+  mapOf,
+  NoContent,
+  NullableString,
+  SandboxPath,
+  Time,
+  timeOf,
+} from '../fields.ts';
+import { checkMetadata, parseMetadataFilter } from '../metadata.ts';
+import { PAGE_QUERY, pageOf, pageSchema } from '../paging.ts';
+import type { Api, ApiParts } from '../parts.ts';
+import { EventView, SandboxView, showEvent, showSandbox } from '../views.ts';
+
+const tags = ['Sandboxes'];
+const params = SandboxPath;
+
+const CreateHeaders = Type.Object({
+  prefer: Type.Optional(Type.String({ description: '`respond-async`: answer `Pending` at once.' })),
+  'idempotency-key': Type.Optional(
+    Type.String({
+      minLength: 1,
+      maxLength: 255,
+      description: 'A retry with the same key gets the first sandbox.',
+    }),
+  ),
+});
+
+const ListQuery = Type.Object({
+  state: defaulted(Type.Array(Type.String(), { description: 'Any of these states.' }), []),
+  metadata: defaulted(Type.String({ description: 'All of these pairs, as `k=v&k2=v2`.' }), ''),
+  ...PAGE_QUERY,
+});
+
+export function addSandboxRoutes(api: Api, { config, log, sandboxes }: ApiParts): void {
+  const cooldownMs = config.renew_intent.min_interval_seconds * 1000;
+  const warnedOf = new Set<number>();
+
+  /** A gateway reports three times an extension. A longer cooldown throws some of those away. */
+  function warnOfLongCooldown(extendMs = Infinity): void {
+    if (!config.renew_intent.enabled || cooldownMs * 2 <= extendMs || warnedOf.has(extendMs))
+      return;
+    warnedOf.add(extendMs);
+    log.warn(
+      { extendSeconds: extendMs / 1000, cooldownSeconds: cooldownMs / 1000 },
+      'the cooldown is too long for this extension, so a sandbox in use may expire: lower renew_intent.min_interval_seconds to a third of it',
+    );
+  }
+
+  api.post(
+    '/sandboxes',
+    {
+      schema: {
+        tags,
+        summary: 'Create a sandbox',
+        headers: CreateHeaders,
+        body: CreateBody,
+        response: { 202: SandboxView },
+      },
+    },
+    async ({ body, headers }, reply) => {
+      const request = toCreateRequest(body, config);
+      warnOfLongCooldown(request.extendMs);
+      const isAsync = /(^|,)\s*respond-async\s*($|[,;])/i.test(headers.prefer ?? '');
+      const sandbox = await sandboxes.create(request, {
+        waitMs: isAsync ? 0 : config.limits.create_wait_seconds * 1000,
+        idempotencyKey: headers['idempotency-key'],
+      });
+      if (isAsync) reply.header('Preference-Applied', 'respond-async');
+      reply.code(202).header('Location', `/v1/sandboxes/${sandbox.id}`);
+      const { image, snapshotId, ...shown } = showSandbox(sandbox);
+      return shown;
+    },
+  );
+
+  api.get(
+    '/sandboxes',
+    {
+      schema: {
+        tags,
+        summary: 'List sandboxes',
+        querystring: ListQuery,
+        response: { 200: pageSchema(SandboxView) },
+      },
+    },
+    async ({ query }) => {
+      const matches = sandboxFilter(query.state, query.metadata);
+      return pageOf((await sandboxes.list()).filter(matches), query, showSandbox);
+    },
+  );
+
+  api.get(
+    '/sandboxes/:sandboxId',
+    { schema: { tags, summary: 'Read a sandbox', params, response: { 200: SandboxView } } },
+    async (request) => showSandbox(await sandboxes.get(request.params.sandboxId)),
+  );
+
+  api.delete(
+    '/sandboxes/:sandboxId',
+    { schema: { tags, summary: 'Delete a sandbox', params, response: { 204: NoContent } } },
+    async (request, reply) => {
+      await sandboxes.delete(request.params.sandboxId);
+      reply.code(204);
+    },
+  );
+
+  for (const [action, summary] of [
+    ['pause', 'Pause a sandbox'],
+    ['resume', 'Resume a sandbox'],
+  ] as const) {
+    api.post(
+      `/sandboxes/:sandboxId/${action}`,
+      { schema: { tags, summary, params, response: { 202: NoContent } } },
+      async (request, reply) => {
+        await sandboxes[action](request.params.sandboxId);
+        reply.code(202);
+      },
+    );
+  }
+
+  api.post(
+    '/sandboxes/:sandboxId/renew-expiration',
+    {
+      schema: {
+        tags,
+        summary: 'Set a new expiry, later or sooner',
+        params,
+        body: Type.Object({
+          expiresAt: Type.String({ description: 'RFC 3339. Without a zone: UTC.' }),
+        }),
+        response: { 200: Type.Object({ expiresAt: Time }, { description: 'The new expiry.' }) },
+      },
+    },
+    async (request) => {
+      const asked = parseTimestamp(request.body.expiresAt);
+      if (asked === undefined || new Date(asked).getUTCFullYear() > 9999) {
+        throw invalidParameter('expiresAt must be an RFC 3339 time, such as 2030-01-31T12:00:00Z.');
+      }
+      const { expiresAt } = await sandboxes.renew(request.params.sandboxId, asked);
+      return { expiresAt: timeOf(expiresAt ?? asked) };
+    },
+  );
+
+  api.patch(
+    '/sandboxes/:sandboxId/metadata',
+    {
+      schema: {
+        tags,
+        summary: 'Change metadata',
+        params,
+        body: mapOf(NullableString, 'A string sets its key, and `null` deletes it.'),
+        response: { 200: SandboxView },
+      },
+    },
+    async (request) => {
+      checkMetadata(request.body, 'INVALID_METADATA_LABEL');
+      return showSandbox(await sandboxes.patchMetadata(request.params.sandboxId, request.body));
+    },
+  );
+
+  api.get(
+    '/sandboxes/:sandboxId/history',
+    {
+      schema: {
+        tags,
+        summary: 'What happened to a sandbox, also for a day after it has gone',
+        params,
+        response: {
+          200: Type.Object({ items: Type.Array(EventView) }, { description: 'Oldest first.' }),
+        },
+      },
+    },
+    async (request) => ({
+      items: (await sandboxes.history(request.params.sandboxId)).map(showEvent),
+    }),
+  );
+}
+
+function sandboxFilter(states: string[], metadata: string): (sandbox: Sandbox) => boolean {
+  const wanted = new Set(states.map((state) => state.toLowerCase()));
+  const pairs = parseMetadataFilter(metadata);
+  return (sandbox) =>
+    pairs.every(([key, value]) => sandbox.metadata[key] === value) &&
+    (wanted.size === 0 || wanted.has(statusOf(sandbox).state.toLowerCase()));
+}
