@@ -1,0 +1,71 @@
+// Headers travel as flat lists (name, value, name, value), which keep case, order and duplicates.
+
+/** `lowerCased` is compared by length first, which settles nearly every call. */
+export function isNamed(name: string, lowerCased: string): boolean {
+  return name.length === lowerCased.length && name.toLowerCase() === lowerCased;
+}
+
+/** Every value of one field as a comma-separated list, or `undefined` if the field is absent. */
+export function fieldValue(fields: readonly string[], lowerCased: string): string | undefined {
+  let joined: string | undefined;
+  for (let i = 0; i < fields.length; i += 2) {
+    if (!isNamed(fields[i] ?? '', lowerCased)) continue;
+    joined = joined === undefined ? fields[i + 1] : `${joined}, ${fields[i + 1]}`;
+  }
+  return joined;
+}
+
+/** The members of a comma-separated list, in lower case. */
+export function tokensOf(list: string): string[] {
+  return list
+    .toLowerCase()
+    .split(/[\t ]*,[\t ]*/)
+    .filter((token) => token !== '');
+}
+
+export function pairsOf(fields: readonly string[]): [name: string, value: string][] {
+  const pairs: [string, string][] = [];
+  for (let i = 0; i < fields.length; i += 2) pairs.push([fields[i] ?? '', fields[i + 1] ?? '']);
+  return pairs;
+}
+
+export function withoutField(fields: readonly string[], lowerCased: string): string[] {
+  return pairsOf(fields)
+    .filter(([name]) => !isNamed(name, lowerCased))
+    .flat();
+}
+
+/** For APIs that take an object: a name is spelt as it first was, and holds all its values. */
+export function groupFields(fields: readonly string[]): Record<string, string[]> {
+  const groups = new Map<string, [string, string[]]>();
+  for (const [name, value] of pairsOf(fields)) {
+    const group = groups.get(name.toLowerCase()) ?? [name, []];
+    group[1].push(value);
+    groups.set(name.toLowerCase(), group);
+  }
+  return Object.fromEntries(groups.values());
+}
+
+/** A start line and its fields as they go on the wire, to be written as Latin-1. */
+export function headText(startLine: string, fields: readonly string[]): string {
+  let text = startLine;
+  for (let i = 0; i < fields.length; i += 2) text += `\r\n${fields[i]}: ${fields[i + 1]}`;
+  return `${text}\r\n\r\n`;
+}
+
+/** The length of `headText`, less the start line. */
+export function fieldBytes(fields: readonly string[]): number {
+  let bytes = 4;
+  for (const text of fields) bytes += text.length + 2;
+  return bytes;
+}
+
+/**
+ * Node rewrites a `Content-Disposition` that follows `Content-Length` as UTF-8, which spoils its
+ * bytes above 127. The order of different fields means nothing, so the length goes last.
+ */
+export function orderedForNode(fields: string[]): string[] {
+  if (!/[\x80-\xff]/.test(fieldValue(fields, 'content-disposition') ?? '')) return fields;
+  const length = pairsOf(fields).filter(([name]) => isNamed(name, 'content-length'));
+  return [...withoutField(fields, 'content-length'), ...length.flat()];
+}

@@ -1,0 +1,59 @@
+import type { Target } from '../route.ts';
+import { connect, type OwnListeners } from './connector.ts';
+import type { UpstreamFailure } from './exchange.ts';
+import { IdlePool } from './idle-pool.ts';
+import type { ForwardLimits } from './limits.ts';
+import { StreamingUpstream } from './streaming-upstream.ts';
+import { UndiciUpstream } from './undici-upstream.ts';
+import { isWebSocket, type Outgoing, type Upstream } from './upstream.ts';
+import { WebSocketUpstream } from './websocket-upstream.ts';
+
+/** Chooses the library for a request, and keeps the idle connections of each. */
+export class Upstreams {
+  readonly #undici = new IdlePool<Upstream>();
+  readonly #streaming = new IdlePool<Upstream>();
+  readonly #limits: ForwardLimits;
+  readonly #own: OwnListeners;
+
+  constructor(limits: ForwardLimits, own: OwnListeners) {
+    this.#limits = limits;
+    this.#own = own;
+  }
+
+  get pools(): number {
+    return this.#undici.size + this.#streaming.size;
+  }
+
+  takeIdle(target: Target, request: Outgoing): Upstream | undefined {
+    if (request.upgrade !== undefined) return undefined;
+    return (suitsUndici(request) ? this.#undici : this.#streaming).take(target);
+  }
+
+  /** As `connect`: nothing may be sent before `settled`. */
+  open(target: Target, request: Outgoing, settled: (failure?: UpstreamFailure) => void): Upstream {
+    const limits = this.#limits;
+    const wire = connect(target, limits.connectTimeoutMs, this.#own, settled);
+    if (request.upgrade && isWebSocket(request.method, request.upgrade)) {
+      return new WebSocketUpstream(target, wire, limits);
+    }
+    return new (suitsUndici(request) ? UndiciUpstream : StreamingUpstream)(target, wire, limits);
+  }
+
+  release(upstream: Upstream, forMs: number): void {
+    (upstream instanceof UndiciUpstream ? this.#undici : this.#streaming).put(upstream, forMs);
+  }
+
+  evict(instance: string): void {
+    this.#undici.evict(instance);
+    this.#streaming.evict(instance);
+  }
+
+  clear(): void {
+    this.#undici.clear();
+    this.#streaming.clear();
+  }
+}
+
+function suitsUndici({ path, body }: Outgoing): boolean {
+  return path.startsWith('/') && (body === undefined || Buffer.isBuffer(body));
+}
