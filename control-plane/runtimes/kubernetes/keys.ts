@@ -1,0 +1,32 @@
+/** Labels and annotations that only the server reads. The gateway's are in `shared/kubernetes`. */
+
+/** Labels outside this prefix are the caller's metadata. */
+export const RESERVED_PREFIX = 'opensandbox.io/';
+
+export const MANUAL_CLEANUP_LABEL = 'opensandbox.io/manual-cleanup';
+export const SNAPSHOT_ID_LABEL = 'opensandbox.io/snapshot-id';
+export const SNAPSHOT_SOURCE_LABEL = 'opensandbox.io/source-sandbox-id';
+export const SNAPSHOT_SCOPE_LABEL = 'opensandbox.io/snapshot-scope';
+
+export const EGRESS_TOKEN_ANNOTATION = 'opensandbox.io/egress-auth-token';
+export const SNAPSHOT_NAME_ANNOTATION = 'opensandbox.io/snapshot-name';
+
+/** The extension `opensandbox.extensions.X` is kept as the annotation `opensandbox.io/extensions.X`. */
+export const EXTENSION_PREFIX = 'opensandbox.extensions.';
+export const EXTENSION_ANNOTATION_PREFIX = 'opensandbox.io/extensions.';
+
+/** What the create asked for, as JSON: a pause rewrites the spec's image and pool. */
+export const ORIGIN_ANNOTATION = 'opensandbox.io/origin';
+export const OPERATION_ANNOTATION = 'opensandbox.io/operation';
+export const ENDING_ANNOTATION = 'opensandbox.io/ending';
+export const RENEWED_AT_ANNOTATION = 'opensandbox.io/renewed-at';
+export const ACTIVE_SINCE_ANNOTATION = 'opensandbox.io/active-since';
+
+/** Names the SandboxClaim whose policy a Sandbox was given. */
+export const POLICY_SOURCE_ANNOTATION = 'opensandbox.io/lifecycle-from-claim';
+
+/** On a Lease: the last activity that a server wrote, as JSON. */
+export const ACTIVITY_ANNOTATION = 'opensandbox.io/activity';
+
+/** Written by the controllers, for a pod that came from a pool. */
+export const ALLOCATION_ANNOTATION = 'sandbox.opensandbox.io/alloc-status';

@@ -1,0 +1,38 @@
+import { connectKubernetes } from '../../../shared/kubernetes/client.ts';
+import { RUNTIME_CLASSES } from '../../../shared/kubernetes/resources.ts';
+import type { Logger } from '../../../shared/logger.ts';
+import type { Config } from '../../config/schema.ts';
+import type { Cluster } from './collection.ts';
+import type { Blueprint } from './manifest.ts';
+import { runtimeClassOf } from './pod.ts';
+import { PROVIDERS } from './providers.ts';
+import { loadTemplate } from './template.ts';
+
+export async function loadBlueprint(config: Config): Promise<Blueprint> {
+  const provider = PROVIDERS[config.kubernetes.workload_provider];
+  const path = provider.templateFile(config);
+  return { provider, config, template: path ? await loadTemplate(path, provider.kind) : {} };
+}
+
+export async function connectCluster(
+  { kubernetes: settings }: Config,
+  log: Logger,
+): Promise<Cluster> {
+  const client = await connectKubernetes({
+    kubeconfig: settings.kubeconfig_path,
+    skipTlsVerify: settings.insecure_skip_tls_verify,
+    readLimit: { qps: settings.read_qps, burst: settings.read_burst },
+    writeLimit: { qps: settings.write_qps, burst: settings.write_burst },
+  });
+  const namespace = settings.namespace ?? (client.connection.namespace || 'default');
+  return { client, namespace, settings, log };
+}
+
+/** Without its RuntimeClass, no pod could be made. */
+export async function requireRuntimeClass({ client }: Cluster, config: Config): Promise<void> {
+  const name = runtimeClassOf(config);
+  if (name === undefined || (await client.get(RUNTIME_CLASSES, undefined, name))) return;
+  throw new Error(
+    `The cluster has no RuntimeClass ${name}. Create it, or change secure_runtime.k8s_runtime_class.`,
+  );
+}
