@@ -24,6 +24,8 @@ const FORMS =
   'redis://[user:password@]host[:port][/db], redis+sentinel://host,host/master[/db], ' +
   'redis+cluster://host,host (each also as rediss, for TLS) or unix:///path';
 
+const BAD_HOST = 'bad host or port (percent-encode any / ? # in a password)';
+
 // `URL` cannot read a list of hosts. The password ends at the last `@` before the host.
 const DSN =
   /^(rediss?)(?:\+(sentinel|cluster))?:\/\/(?:([^/?#]*)@)?([^/?#@]*)(?:\/([^?#]*))?(?:\?(.*))?$/i;
@@ -41,6 +43,9 @@ export function parseRedisDsn(text: string): RedisDsn {
   const match = DSN.exec(text.trim());
   if (match === null) throw invalid(`expected ${FORMS}`);
   const [, scheme = '', kind, userInfo, hosts = '', path = '', query] = match;
+  // Else the start of the password would be taken for the host, and logged.
+  if (userInfo === undefined && `${path}${query?.split('=')[0]}`.includes('@'))
+    throw invalid(BAD_HOST);
   const topology = (kind?.toLowerCase() ?? 'single') as RedisDsn['topology'];
   const nodes = parseNodes(hosts, topology === 'sentinel' ? 26_379 : 6379);
   const segments = path.split('/').filter((segment) => segment !== '');
@@ -72,7 +77,7 @@ function parseNodes(hosts: string, defaultPort: number): RedisDsn['nodes'] {
     const match = NODE.exec(text);
     const port = Number(match?.[3] ?? defaultPort);
     if (match === null || port < 1 || port > 65_535) {
-      throw invalid('bad host or port (percent-encode any / ? # in a password)');
+      throw invalid(BAD_HOST);
     }
     return { host: match[1] ?? (match[2] || 'localhost'), port };
   };

@@ -41,7 +41,7 @@ export class RedisIntentSink implements IntentSink {
     const pipeline = this.#client.pipeline();
     for (let start = 0; start < intents.length; start += INTENTS_PER_COMMAND) {
       const batch = intents.slice(start, start + INTENTS_PER_COMMAND);
-      pipeline.lpush(this.#key, batch.map(encodeIntent));
+      pipeline.lpush(this.#key, ...batch.map(encodeIntent));
     }
     if (this.#maxLength > 0) pipeline.ltrim(this.#key, 0, this.#maxLength - 1);
     pipeline.expire(this.#key, MAX_INTENT_AGE_MS / 1000);

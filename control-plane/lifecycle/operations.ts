@@ -28,7 +28,11 @@ export class Operations {
     });
   }
 
-  async perform(sandbox: Sandbox, operation: Operation): Promise<void> {
+  /**
+   * Rejects if the operation is still to be done. Resolves to the error of a stop or start that the
+   * runtime refused: that operation is over, and its caller decides whether to ask again.
+   */
+  async perform(sandbox: Sandbox, operation: Operation): Promise<ApiError | undefined> {
     const { runtime, store } = this.#context;
     const heartbeat = setInterval(() => this.#extendClaim(sandbox.id), CLAIM_MS / 3);
     try {
@@ -40,8 +44,9 @@ export class Operations {
       } else if (operation.kind === 'create') {
         await this.#create(sandbox, operation);
       } else {
-        await this.#stopOrStart(sandbox, operation);
+        return await this.#stopOrStart(sandbox, operation);
       }
+      return undefined;
     } finally {
       clearInterval(heartbeat);
     }
@@ -53,7 +58,7 @@ export class Operations {
     for (const creating of this.#creating.values()) creating.abort();
   }
 
-  async #stopOrStart(sandbox: Sandbox, { kind }: Operation): Promise<void> {
+  async #stopOrStart(sandbox: Sandbox, { kind }: Operation): Promise<ApiError | undefined> {
     const { runtime, report } = this.#context;
     let observed: Observation;
     try {
@@ -65,9 +70,10 @@ export class Operations {
       // A call that timed out may have worked all the same.
       const seen = await runtime.observe(sandbox).catch(() => undefined);
       await this.#finish(sandbox.id, seen === undefined ? {} : { observed: seen });
-      throw error;
+      return asApiError(error);
     }
     await this.#finish(sandbox.id, { observed });
+    return undefined;
   }
 
   async #create(sandbox: Sandbox, operation: Operation): Promise<void> {

@@ -111,15 +111,19 @@ export class Scheduler {
   async #advance(id: string): Promise<void> {
     const { store, clock } = this.#context;
     let confirmed: Change['unless'];
+    let refusal: ApiError | undefined;
     for (let steps = 0; steps < MAX_STEPS && !this.#closed; steps++) {
       const sandbox = await store.load(id);
       const step = sandbox && nextStep(sandbox, this.circumstances());
       if (sandbox === undefined || step === undefined || step.kind === 'wait') {
         this.#retries.delete(id);
-        return this.#plan(id, sandbox);
+        this.#plan(id, sandbox);
+        if (refusal !== undefined) throw refusal;
+        return;
       }
       if (step.kind === 'perform') {
-        await this.#parts.operations.perform(sandbox, step.operation);
+        const failure = await this.#parts.operations.perform(sandbox, step.operation);
+        refusal ??= failure;
       } else if (step.unless !== undefined && step.unless !== confirmed) {
         // Then decide afresh, on a record that has the latest activity.
         if (!(await this.#gatherActivity(sandbox, step.unless))) break;

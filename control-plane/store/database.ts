@@ -52,8 +52,26 @@ export class Database {
     }
   }
 
-  /** Runs statements. Waits for another process's lock without blocking the event loop. */
-  async run<T>(work: () => T): Promise<T> {
+  /**
+   * Runs statements in one transaction, which takes the write lock first. libsql does not reset a
+   * statement that met a lock, and until it is reset, nothing on the connection commits.
+   */
+  run<T>(work: () => T): Promise<T> {
+    const { connection } = this;
+    return this.read(() => {
+      connection.exec('BEGIN IMMEDIATE');
+      try {
+        const result = work();
+        connection.exec('COMMIT');
+        return result;
+      } finally {
+        if (connection.inTransaction) connection.exec('ROLLBACK');
+      }
+    });
+  }
+
+  /** Runs statements that only read. Waits for a lock without blocking the event loop. */
+  async read<T>(work: () => T): Promise<T> {
     const deadline = performance.now() + LOCK_WAIT_MS;
     for (let pauseMs = 1; ; pauseMs = Math.min(pauseMs * 2, 50)) {
       try {

@@ -27,13 +27,12 @@ export class SqliteHistory implements History {
       'INSERT INTO sandbox_history (sandbox_id, event) VALUES (?, ?)',
     );
     const trim = connection.prepare(TRIM);
-    const transaction = connection.transaction((batch: [string, HistoryEvent][]) => {
+    this.#store = (batch) => {
       for (const [id, event] of batch) {
         insert.run([id, JSON.stringify(event)]);
         trim.run([id]);
       }
-    });
-    this.#store = (batch) => transaction.immediate(batch);
+    };
   }
 
   append(id: string, event: HistoryEvent): void {
@@ -43,7 +42,7 @@ export class SqliteHistory implements History {
 
   async read(id: string): Promise<HistoryEvent[]> {
     await this.flush();
-    const rows = await this.#database.run(() =>
+    const rows = await this.#database.read(() =>
       this.#database.connection.prepare(`SELECT event ${OF_SANDBOX} ORDER BY sequence`).all([id]),
     );
     return (rows as { event: string }[])

@@ -70,7 +70,7 @@ export class SqliteSandboxStore implements SandboxStore {
   }
 
   refresh(): Promise<void> {
-    return this.#database.run(() => this.#catchUp());
+    return this.#database.read(() => this.#catchUp());
   }
 
   async insert(sandbox: Sandbox): Promise<Sandbox | undefined> {

@@ -3,3 +3,6 @@ import processOnSpawn from 'process-on-spawn';
 
 processOnSpawn.removeAllListeners();
 delete process.env.NODE_OPTIONS;
+
+// `npm test` builds first, so the commands under test are the ones that users get.
+process.env.EDGE_BUILT = '1';

@@ -1,0 +1,143 @@
+import t from 'tap';
+import { ApiError } from '../../../control-plane/errors.ts';
+import { statusOf } from '../../../control-plane/lifecycle/status.ts';
+import { parseIdlePolicy } from '../../../shared/idle-policy.ts';
+import { eventually } from '../../support/eventually.ts';
+import { Simulation } from './simulation.ts';
+
+/** Holds the next runtime call of one kind until `release`. */
+function holdNext(world: Simulation, kind: string) {
+  let release = () => {};
+  const reached = new Promise<string>((resolve) => {
+    world.beforeCall = (call, id) => {
+      if (call !== kind) return;
+      world.beforeCall = () => {};
+      resolve(id);
+      return new Promise<void>((go) => (release = go));
+    };
+  });
+  return { reached, release: () => release() };
+}
+
+function failAlways(world: Simulation, kind: string) {
+  world.beforeCall = (call) => {
+    if (call === kind) throw new ApiError(500, 'BROKEN', `no ${kind}`);
+  };
+}
+
+t.test('a create that was answered Pending is finished after its replica dies', async (t) => {
+  const world = new Simulation(t, 2);
+  const held = holdNext(world, 'create');
+  const pending = await world.create({ env: { SECRET: 'value' } }, { waitMs: 0 });
+  t.equal(statusOf(pending).state, 'Pending');
+  await world.replicas[0].kill();
+  held.release();
+  await world.pass(16);
+  const finished = await world.replicas[1].sandboxes.getStarted(pending.id);
+  t.equal(statusOf(finished).state, 'Running');
+  t.notMatch(JSON.stringify(finished), /SECRET/, 'the spec is not kept');
+});
+
+t.test('a create that nobody was told about is undone after its replica dies', async (t) => {
+  const world = new Simulation(t, 2);
+  const held = holdNext(world, 'create');
+  const lost = world.create().catch((error) => error);
+  world.states.set(await held.reached, 'Running');
+  await world.replicas[0].kill();
+  held.release();
+  t.type(await lost, Error);
+  await world.pass(16);
+  t.same([world.states.size, await world.replicas[1].sandboxes.list()], [0, []]);
+});
+
+t.test('a background failure stays readable for its TTL', async (t) => {
+  const world = new Simulation(t);
+  const held = holdNext(world, 'create');
+  const hold = world.beforeCall;
+  world.beforeCall = async (call, id) => {
+    await hold(call, id);
+    throw new ApiError(500, 'PULL_FAILED', 'no such image');
+  };
+  const { id } = await world.create({ timeoutMs: 60_000 }, { waitMs: 0 });
+  held.release();
+  await t.rejects(world.sandboxes.getStarted(id), { code: 'PULL_FAILED' });
+  await world.pass(3599);
+  t.match(statusOf(await world.sandboxes.get(id)), { state: 'Failed', message: 'no such image' });
+  await world.pass(1);
+  await t.rejects(world.sandboxes.get(id), { status: 404 });
+});
+
+t.test('a delete during provisioning leaves nothing', async (t) => {
+  const world = new Simulation(t, 2);
+  const held = holdNext(world, 'create');
+  const creating = world.create().catch((error) => error.code);
+  const id = await held.reached;
+  const deleting = world.replicas[1].sandboxes.delete(id);
+  await eventually('the mark', async () => (await world.sandboxes.get(id)).ending);
+  held.release();
+  await deleting;
+  t.equal(await creating, 'SANDBOX::CREATE_INTERRUPTED');
+  t.same(world.callsOf(id), ['create', 'remove']);
+});
+
+t.test('one Idempotency-Key makes one sandbox, on any replica and after a restart', async (t) => {
+  const world = new Simulation(t, 2);
+  const options = { idempotencyKey: 'key' };
+  const request = { env: { A: '1', B: '2' } };
+  const racing = [1, 2, 3, 4].map(() => (world.replicas.reverse(), world.create(request, options)));
+  const ids = (await Promise.all(racing)).map(({ id }) => id);
+  await world.restart();
+  ids.push((await world.create({ env: { B: '2', A: '1' } }, options)).id);
+  t.equal(new Set(ids).size, 1);
+  t.match(ids[0], /^[0-9a-f]{8}-[0-9a-f]{4}-4[0-9a-f]{3}-[89ab][0-9a-f]{3}-[0-9a-f]{12}$/);
+  t.same(world.callsOf(ids[0]), ['create']);
+  await t.rejects(world.create({}, options), { code: 'SANDBOX::IDEMPOTENCY_CONFLICT' });
+});
+
+t.test('a key whose create failed can be used again', async (t) => {
+  const world = new Simulation(t);
+  failAlways(world, 'create');
+  await t.rejects(world.create({}, { idempotencyKey: 'key' }), { code: 'BROKEN' });
+  world.beforeCall = () => {};
+  t.equal(statusOf(await world.create({}, { idempotencyKey: 'key' })).state, 'Running');
+});
+
+t.test('a removal that fails is tried again until it works', async (t) => {
+  const world = new Simulation(t);
+  const { id } = await world.create({ timeoutMs: 60_000 });
+  failAlways(world, 'remove');
+  await world.pass(100);
+  t.match(statusOf(await world.sandboxes.get(id)), {
+    state: 'Stopping',
+    reason: 'SANDBOX_EXPIRED',
+  });
+  world.beforeCall = () => {};
+  await world.pass(31);
+  t.equal(world.states.size, 0);
+});
+
+t.test('a pause or resume that fails says so, and can be repeated', async (t) => {
+  const world = new Simulation(t);
+  const { id } = await world.create({ idlePolicy: parseIdlePolicy({ retainedTTLSeconds: 20 }) });
+  failAlways(world, 'stop');
+  await t.rejects(world.sandboxes.pause(id), { code: 'BROKEN' });
+  failAlways(world, 'start');
+  await world.sandboxes.pause(id);
+  await world.pass(19);
+  await t.rejects(world.sandboxes.resume(id), { code: 'BROKEN' });
+  t.equal(statusOf(await world.sandboxes.get(id)).state, 'Paused');
+  await world.pass(19);
+  world.beforeCall = () => {};
+  await world.sandboxes.resume(id);
+  t.equal(world.states.get(id), 'Running');
+});
+
+t.test('concurrent metadata patches on two replicas all hold', async (t) => {
+  const world = new Simulation(t, 2);
+  const { id } = await world.create();
+  const keys = Array.from({ length: 40 }, (_, n) => `key${n}`);
+  await Promise.all(
+    keys.map((key, n) => world.replicas[n % 2].sandboxes.patchMetadata(id, { [key]: '' })),
+  );
+  t.same(Object.keys((await world.sandboxes.get(id)).metadata).sort(), keys.sort());
+});
