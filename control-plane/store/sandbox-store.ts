@@ -9,6 +9,8 @@ export interface SandboxStore {
   all(): Iterable<Sandbox>;
   /** Reflects every write that any replica has acknowledged, activity included. */
   load(id: string): Promise<Sandbox | undefined>;
+  /** For readers that decide nothing: from memory while that is kept current, else as `load`. */
+  view(id: string): Promise<Sandbox | undefined>;
   /** Brings memory up to date, as far as that is cheap. Called before lists and route look-ups. */
   refresh(): Promise<void>;
 

@@ -69,6 +69,10 @@ export class SqliteSandboxStore implements SandboxStore {
     return this.peek(id);
   }
 
+  view(id: string): Promise<Sandbox | undefined> {
+    return this.load(id);
+  }
+
   refresh(): Promise<void> {
     return this.#database.read(() => this.#catchUp());
   }
