@@ -67,7 +67,7 @@ export function intervalOf(sandbox: ActivityPolicy, minIntervalMs: number): numb
  * later ones when the interval ends, and a stream for as long as it stays open.
  */
 export class ActivityThrottle {
-  /** Accesses that got no intent of their own. */
+  /** Accesses that came too soon after another to be reported at once. */
   throttled = 0;
 
   readonly #options: ThrottleOptions;
@@ -99,7 +99,11 @@ export class ActivityThrottle {
     activity.port = port;
     activity.path = path;
     activity.open++;
-    this.#note(activity, this.#clock.now());
+    const now = this.#clock.now();
+    const intervalMs = intervalOf(sandbox, this.#options.minIntervalMs);
+    const sinceReportMs = activity.unreported > 0 ? 0 : now - activity.reportedAt;
+    if (sinceReportMs < intervalMs) this.throttled++;
+    this.#note(activity, now);
     return activity;
   }
 
@@ -230,7 +234,6 @@ export class ActivityThrottle {
     if (sandbox.namespace !== undefined) intent.namespace = sandbox.namespace;
 
     const count = this.#options.minIntervalMs > 0 ? 1 : Math.min(unreported || 1, MAX_BATCH);
-    this.throttled += Math.max(0, unreported - count);
     activity.unreported = 0;
     activity.reportedAt = now;
     return Array<Intent>(count).fill(intent);
