@@ -5,10 +5,13 @@ import { addAccessCheck, addConcurrencyLimit } from './access.ts';
 import { addErrorReplies, refuseUrl } from './error-replies.ts';
 import { compileValidator } from './input.ts';
 import { Listener, REQUEST_ID_HEADER } from './listener.ts';
+import { addOpenApi } from './openapi.ts';
 import type { Api, ApiParts } from './parts.ts';
 import { addDiagnosticRoutes } from './routes/diagnostics.ts';
 import { addEndpointRoutes } from './routes/endpoints.ts';
 import { addGatewayRoutes } from './routes/gateways.ts';
+import { addLinkRoutes } from './routes/links.ts';
+import { addPages } from './routes/pages.ts';
 import { addPoolRoutes } from './routes/pools.ts';
 import { addSandboxRoutes } from './routes/sandboxes.ts';
 import { addSidecarRoutes } from './routes/sidecar.ts';
@@ -21,6 +24,7 @@ export type { ApiParts };
 const VERSIONED_ROUTES = [
   addSandboxRoutes,
   addEndpointRoutes,
+  addLinkRoutes,
   addSnapshotRoutes,
   addPoolRoutes,
   addSidecarRoutes,
@@ -69,6 +73,7 @@ export async function buildApi(parts: ApiParts): Promise<FastifyInstance> {
   addAccessCheck(api, config);
   addConcurrencyLimit(api, config.server.limit_concurrency);
 
+  await addOpenApi(api);
   for (const prefix of ['/v1', '']) {
     await api.register(
       (scope: Api, _options, done) => {
@@ -80,5 +85,6 @@ export async function buildApi(parts: ApiParts): Promise<FastifyInstance> {
   }
   addGatewayRoutes(api, parts);
   addStatusRoutes(api, parts);
+  addPages(api, parts);
   return api;
 }

@@ -16,7 +16,7 @@ export function addErrorReplies(api: Api, { config, log }: ApiParts): void {
     }
     const isClients = !(error instanceof ApiError) && (error.statusCode ?? 500) < 500;
     const known = isClients ? apiError('GENERAL::BAD_REQUEST', error.message) : error;
-    return sendError(reply, asApiError(known, log, request.id));
+    return sendError(reply, errorToShow(known, log, request.id));
   });
 
   api.setNotFoundHandler(({ method, url }) => {
@@ -37,7 +37,7 @@ export function refuseUrl(_error: Error, _request: FastifyRequest, reply: Fastif
 }
 
 /** An unforeseen error may hold anything, so its text goes to the log and not to the client. */
-export function asApiError(error: unknown, log: Logger, requestId: string): ApiError {
+export function errorToShow(error: unknown, log: Logger, requestId: string): ApiError {
   if (!(error instanceof ApiError)) {
     log.error({ requestId, stack: error instanceof Error ? error.stack : error }, 'request failed');
     const message = `Something unforeseen went wrong. The server's log has it under request ${requestId}.`;

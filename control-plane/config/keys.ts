@@ -69,7 +69,11 @@ export function list(
 }
 
 export function table(description: string, fallback?: object): TRecord<TString, TString> {
-  return Type.Record(Type.String(), Type.String(), { description, ...orDefault(fallback) });
+  return Type.Record(Type.String(), Type.String(), {
+    description,
+    additionalProperties: false,
+    ...orDefault(fallback),
+  });
 }
 
 function orDefault(fallback: unknown): { default?: unknown } {

@@ -22,6 +22,7 @@ export const ConfigSchema = Type.Object({
     port: whole('Port to listen on. 0: any free one', 8080, { minimum: 0, maximum: 65_535 }),
     api_key: text('What clients send in `OPEN-SANDBOX-API-KEY`. Empty: no check', { default: '' }),
     proxy_requires_api_key: flag('Ask for the key on the proxy route too', true),
+    console_enabled: flag('Serve /console, and keep proxied pages out of its origin', true),
     eip: Optional(text('Public address to put in endpoints')),
     max_sandbox_timeout_seconds: Optional(whole('Longest `timeout` that a create may ask for')),
     timeout_keep_alive: seconds('Seconds after which an idle client connection is closed', 75),

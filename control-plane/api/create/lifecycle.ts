@@ -8,7 +8,7 @@ import {
 } from '../../../shared/idle-policy.ts';
 import { parseJsonObject } from '../../../shared/json.ts';
 import type { Config } from '../../config/schema.ts';
-import { invalidParameter } from '../../errors.ts';
+import { invalidParameter, type ApiError } from '../../errors.ts';
 import type { CreateRequest } from '../../lifecycle/create-request.ts';
 import { closed } from '../fields.ts';
 import { readInput } from '../input.ts';
@@ -107,14 +107,19 @@ function readLifecycle(lifecycle: Lifecycle, where: string, config: Config): Pol
     const hook = preStart === undefined ? 'periodic' : 'preStart';
     throw invalidParameter(`${where}.${hook}: lifecycle hooks are not supported.`);
   }
-  const idlePolicy = readIdlePolicy(idleFields, where, config.limits.min_idle_ttl_seconds);
-  if (idlePolicy?.activeTTLSeconds !== undefined && idlePolicy.renewOnActivity) {
-    requireActivity(where, config);
+  let idlePolicy = readIdlePolicy(idleFields, where, config.limits.min_idle_ttl_seconds);
+  if (idlePolicy !== undefined && !config.renew_intent.enabled) {
+    const asksForWake = (idleFields.idlePolicy ?? idleFields).wakeOnAccess === true;
+    if (asksForWake || (idlePolicy.activeTTLSeconds !== undefined && idlePolicy.renewOnActivity)) {
+      throw blindTo(where);
+    }
+    // What is left is a plain timer. Reads must not promise a wake that cannot come.
+    idlePolicy = { ...idlePolicy, wakeOnAccess: false };
   }
   if (renewalPolicy === undefined) return { idlePolicy };
   const field = `${where}.renewalPolicy`;
   const extendMs = readExtension(renewalPolicy.extendSeconds, `${field}.extendSeconds`, config);
-  requireActivity(field, config);
+  if (!config.renew_intent.enabled) throw blindTo(field);
   return { idlePolicy, extendMs };
 }
 
@@ -144,9 +149,8 @@ function readExtension(seconds: number, where: string, { limits }: Config): numb
   throw invalidParameter(`${where} must be a whole number from ${range}.`);
 }
 
-function requireActivity(where: string, config: Config): void {
-  if (config.renew_intent.enabled) return;
-  throw invalidParameter(
+function blindTo(where: string): ApiError {
+  return invalidParameter(
     `${where} relies on activity, which this server does not see. Set renew_intent.enabled = true in its config.`,
   );
 }

@@ -7,10 +7,12 @@ import { statusOf } from '../../lifecycle/status.ts';
 import { whenGone } from '../client-gone.ts';
 import { EGRESS_PORT } from '../endpoint.ts';
 import { apiError } from '../errors.ts';
+import { SandboxPath } from '../fields.ts';
 import type { Api, ApiParts } from '../parts.ts';
 
 const TIMEOUT_MS = 30_000;
 const VAULT = '/credential-vault';
+const NamedPath = Type.Object({ sandboxId: Type.String(), name: Type.String() });
 
 /** Our path under a sandbox, the sidecar's own if it differs, and the methods. */
 const RELAYS = [
@@ -47,8 +49,7 @@ export function addSidecarRoutes(api: Api, { config, sandboxes, routes, backend 
   }
 
   for (const { path, to = path, methods } of RELAYS) {
-    const named = path.endsWith(':name') ? { name: Type.String() } : {};
-    const params = Type.Object({ sandboxId: Type.String(), ...named });
+    const params = path.endsWith(':name') ? NamedPath : SandboxPath;
     api.route({
       method: methods,
       url: `/sandboxes/:sandboxId${path}`,
