@@ -1,3 +1,4 @@
+import { textAnswer } from '../../shared/answers.ts';
 import type { OwnListeners } from '../../shared/forward/connector.ts';
 import type { Answer } from '../../shared/forward/exchange.ts';
 import type { Forwarder } from '../../shared/forward/forwarder.ts';
@@ -41,12 +42,6 @@ export function startTime({ observe }: RelayContext): number {
 }
 
 export function answerTo({ status, reason }: Refusal): Answer {
-  const headers = [
-    'Content-Type',
-    'text/plain; charset=utf-8',
-    'X-Content-Type-Options',
-    'nosniff',
-  ];
-  if (status === 503) headers.push('Retry-After', '1');
-  return { kind: 'answer', status, headers, body: `OpenSandbox Ingress: ${reason}\n` };
+  const headers = status === 503 ? ['Retry-After', '1'] : [];
+  return textAnswer(status, `OpenSandbox Ingress: ${reason}\n`, headers);
 }

@@ -54,7 +54,7 @@ class Http1Reply implements Reply {
   }
 
   get gone(): boolean {
-    return this.#res.destroyed || this.#res.req.socket.destroyed;
+    return this.#res.destroyed || (this.#res.socket ?? this.#res.req.socket).destroyed;
   }
 
   sendContinue(): void {

@@ -32,6 +32,8 @@ export class StreamingUpstream extends Upstream {
     hopByHop.push('Connection', 'keep-alive');
     const headers = [...orderedForNode(fields), ...hopByHop];
     const outgoing = request({ method, path, headers, createConnection: () => socket });
+    // Without an agent, Node would close the socket after this request.
+    outgoing.shouldKeepAlive = true;
     this.follow(outgoing, sink);
     if (body === undefined || Buffer.isBuffer(body)) outgoing.end(body);
     else upload(body, outgoing);

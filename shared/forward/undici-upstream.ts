@@ -110,10 +110,7 @@ class Handler implements Dispatcher.DispatchHandler {
   }
 
   onError(error: Error): void {
-    const malformed =
-      error instanceof errors.HTTPParserError || error instanceof errors.HeadersOverflowError;
-    const refusedUpgrade = error.message === 'bad upgrade';
-    this.#finish()?.onFailure(malformed || refusedUpgrade ? 'bad-response' : this.#progress);
+    this.#finish()?.onFailure(isMalformed(error) ? 'bad-response' : this.#progress);
   }
 
   #finish(): ResponseSink | undefined {
@@ -135,4 +132,13 @@ function latin1(fields: (Buffer | string)[] | null): string[] {
     while (text[end - 1] === ' ' || text[end - 1] === '\t') end--;
     return text.slice(0, end);
   });
+}
+
+function isMalformed(error: Error): boolean {
+  return (
+    error instanceof errors.HTTPParserError ||
+    error instanceof errors.HeadersOverflowError ||
+    error instanceof errors.ResponseContentLengthMismatchError ||
+    error.message === 'bad upgrade'
+  );
 }

@@ -1,6 +1,7 @@
 import type { Target } from '../route.ts';
 import { connect, type OwnListeners } from './connector.ts';
 import type { UpstreamFailure } from './exchange.ts';
+import { fieldValue } from './fields.ts';
 import { IdlePool } from './idle-pool.ts';
 import type { ForwardLimits } from './limits.ts';
 import { StreamingUpstream } from './streaming-upstream.ts';
@@ -54,6 +55,11 @@ export class Upstreams {
   }
 }
 
-function suitsUndici({ path, body }: Outgoing): boolean {
-  return path.startsWith('/') && (body === undefined || Buffer.isBuffer(body));
+/** Whether undici would send the request as it came. */
+function suitsUndici({ method, path, fields, body, upgrade }: Outgoing): boolean {
+  if (upgrade !== undefined) return true;
+  if (!path.startsWith('/')) return false;
+  if (body !== undefined) return Buffer.isBuffer(body);
+  // On any other method it drops `Content-Length: 0`, without which some servers answer 411.
+  return /^(POST|PUT|PATCH)$/.test(method) || fieldValue(fields, 'content-length') === undefined;
 }
