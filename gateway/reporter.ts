@@ -3,6 +3,7 @@ import type { IntentSink } from '../shared/intent-queue.ts';
 import type { Intent } from '../shared/intent.ts';
 import type { Logger } from '../shared/logger.ts';
 import { WakeSignals } from '../shared/wake/signals.ts';
+import type { Provider } from './providers/provider.ts';
 import type { RouteTable } from './routes/table.ts';
 import type { Readings } from './telemetry/readings.ts';
 
@@ -10,8 +11,7 @@ export interface ReporterOptions {
   sink: IntentSink;
   table: RouteTable;
   minIntervalMs: number;
-  /** Whether the source of routes is being followed. */
-  watching(): boolean;
+  provider: Provider;
   log: Logger;
 }
 
@@ -25,11 +25,12 @@ export class Reporter {
   #failing = false;
 
   constructor(options: ReporterOptions) {
-    const { sink, table, minIntervalMs } = options;
+    const { sink, table, provider, minIntervalMs } = options;
     const push = (intents: readonly Intent[]): Promise<void> => this.#push(intents);
     this.#options = options;
     this.throttle = new ActivityThrottle({ minIntervalMs, push });
-    this.#signals = new WakeSignals({ push, inTouch: () => sink.connected && options.watching() });
+    const inTouch = (): boolean => sink.connected && provider.staleness() === 0;
+    this.#signals = new WakeSignals({ push, inTouch });
     table.subscribe((id, route) => this.#signals.routeChanged(id, route));
   }
 

@@ -1,3 +1,4 @@
+import { fieldValue, tokensOf } from './forward/fields.ts';
 import { SKIP_ACTIVITY_HEADER, SKIP_RENEW_HEADER } from './header-names.ts';
 
 /** A `RequestHead`, or Node's own request. */
@@ -9,17 +10,9 @@ export interface RequestLike {
 /** The first value under a name, in any case. Allocates nothing. */
 export function headerOf({ rawHeaders }: RequestLike, name: string): string | undefined {
   for (let at = 0; at < rawHeaders.length; at += 2) {
-    if (isNamed(rawHeaders[at] ?? '', name)) return rawHeaders[at + 1];
+    if (isSameName(rawHeaders[at] ?? '', name)) return rawHeaders[at + 1];
   }
   return undefined;
-}
-
-/** The items of a comma-separated header, over all its lines. */
-export function headerItems({ rawHeaders }: RequestLike, name: string): string[] {
-  return rawHeaders
-    .filter((_value, at) => at % 2 === 1 && isNamed(rawHeaders[at - 1] ?? '', name))
-    .flatMap((value) => value.split(','))
-    .map((item) => item.trim());
 }
 
 export function skipsActivity(head: RequestLike): boolean {
@@ -27,7 +20,7 @@ export function skipsActivity(head: RequestLike): boolean {
 }
 
 export function isWebSocket(head: RequestLike): boolean {
-  return headerItems(head, 'Upgrade').some((protocol) => protocol.toLowerCase() === 'websocket');
+  return tokensOf(fieldValue(head.rawHeaders, 'upgrade') ?? '').includes('websocket');
 }
 
 /** Whether a person will see the answer. Browsers send `Sec-Fetch-*` only to secure origins. */
@@ -49,7 +42,7 @@ function isSkip(value: string | undefined): boolean {
   return value !== undefined && value.trim().toLowerCase() === 'skip';
 }
 
-function isNamed(given: string, name: string): boolean {
+function isSameName(given: string, name: string): boolean {
   if (given.length !== name.length) return false;
   for (let at = 0; at < name.length; at++) {
     // Among the characters of a token, this bit tells only the cases of a letter apart.

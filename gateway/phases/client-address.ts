@@ -1,13 +1,14 @@
 import { isIP, SocketAddress } from 'node:net';
+import { fieldValue, tokensOf } from '../../shared/forward/fields.ts';
 import type { TrustedProxies } from '../../shared/forward/trusted-proxies.ts';
-import { headerItems } from '../../shared/request-headers.ts';
 import type { RequestHead } from './verdict.ts';
 
 /** The nearest address that is not a trusted proxy. What lies beyond it is the client's own word. */
 export function clientAddress(head: RequestHead, proxies: TrustedProxies): string {
   let client = head.peer;
   if (!proxies.has(client)) return client;
-  for (const item of headerItems(head, 'X-Forwarded-For').reverse()) {
+  const hops = fieldValue(head.rawHeaders, 'x-forwarded-for');
+  for (const item of hops === undefined ? [] : tokensOf(hops).reverse()) {
     const hop = readAddress(item);
     if (hop === undefined) break;
     client = hop;

@@ -1,6 +1,8 @@
 import { setTimeout as sleep } from 'node:timers/promises';
+import type { Logger } from '../../shared/logger.ts';
 import { MAX_LOOKUP_IDS } from '../../shared/route-feed.ts';
 import { within } from '../../shared/within.ts';
+import type { Provider } from '../providers/provider.ts';
 
 /** Brings the table up to date for these ids. Resolves to whether it could, and never rejects. */
 export type CatchUp = (ids: readonly string[]) => Promise<boolean>;
@@ -10,9 +12,32 @@ interface Round {
   answered: Promise<boolean>;
 }
 
+export interface LookUps {
+  catchUp: CatchUp;
+  rounds: { answered: number; failed: number };
+}
+
+const GAP_MS = 100;
 const PATIENCE_MS = 2000;
 /** While the source is away, clients should hear so quickly; but it may have just come back. */
 const OUTAGE_PATIENCE_MS = 250;
+
+/** The one way in which requests make the provider do anything. */
+export function pacedLookUps(provider: Provider, log: Logger): LookUps {
+  const rounds = { answered: 0, failed: 0 };
+  const ask: CatchUp = async (ids) => {
+    try {
+      await provider.catchUp?.(ids);
+      rounds.answered++;
+      return true;
+    } catch (err) {
+      rounds.failed++;
+      log.debug({ err }, 'a route look-up failed');
+      return false;
+    }
+  };
+  return { catchUp: inRounds(ask, GAP_MS), rounds };
+}
 
 /**
  * Gathers calls into rounds, one at a time and `gapMs` apart, so that a flood of unknown ids costs

@@ -5,20 +5,7 @@ import { textAnswer } from '../../shared/answers.ts';
 import { messageOf } from '../../shared/logger.ts';
 import type { Answer } from '../phases/verdict.ts';
 import { registryOf } from './exposition.ts';
-import type { Readings } from './readings.ts';
-
-export interface Health {
-  ready: boolean;
-  /** Why it is not ready, and what is amiss although it serves. */
-  problems: string[];
-}
-
-export interface AdminOptions {
-  host: string | undefined;
-  port: number;
-  health(): Health;
-  read(): Promise<Readings>;
-}
+import type { Overview } from './overview.ts';
 
 export interface Admin {
   port: number;
@@ -28,16 +15,19 @@ export interface Admin {
 const MAX_CONNECTIONS = 256;
 
 /** Serves `/metrics` and `/readyz`. */
-export async function startAdmin(options: AdminOptions): Promise<Admin> {
+export async function startAdmin(
+  address: { host: string | undefined; port: number },
+  overview: Overview,
+): Promise<Admin> {
   const server = createServer((request, response) => {
-    void answer(request, options).then(({ status, headers, body }) => {
+    void answer(request, overview).then(({ status, headers, body }) => {
       const length = `${Buffer.byteLength(body)}`;
       response.writeHead(status, [...headers, 'Content-Length', length]).end(body);
     });
   });
   server.maxConnections = MAX_CONNECTIONS;
   try {
-    await once(server.listen({ host: options.host, port: options.port }), 'listening');
+    await once(server.listen(address), 'listening');
   } catch (cause) {
     throw new Error(`cannot open --admin-port: ${messageOf(cause)}`, { cause });
   }
@@ -47,15 +37,15 @@ export async function startAdmin(options: AdminOptions): Promise<Admin> {
   };
 }
 
-async function answer({ url = '' }: IncomingMessage, options: AdminOptions): Promise<Answer> {
+async function answer({ url = '' }: IncomingMessage, overview: Overview): Promise<Answer> {
   const [path] = url.split('?', 1);
   if (path === '/readyz') {
-    const health = options.health();
+    const health = overview.health();
     const body = `${JSON.stringify(health)}\n`;
     return textAnswer(health.ready ? 200 : 503, body, [], 'application/json');
   }
   if (path === '/metrics') {
-    const registry = registryOf(await options.read());
+    const registry = registryOf(await overview.read());
     return textAnswer(200, await registry.metrics(), [], registry.contentType);
   }
   return textAnswer(404, 'This port serves /metrics and /readyz.\n');
