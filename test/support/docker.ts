@@ -1,8 +1,10 @@
 import { spawn } from 'node:child_process';
+import { once } from 'node:events';
 import { openSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import Docker from 'dockerode';
 import { skipFile } from './components.ts';
+import { borrowEngine } from './docker/borrowed.ts';
 import { importFixtures } from './docker/images.ts';
 import {
   controlGroupOf,
@@ -13,6 +15,7 @@ import {
 import { eventually } from './eventually.ts';
 import { findProgram, ROOT } from './programs.ts';
 
+export { clearSandboxes, sandboxParts } from './docker/borrowed.ts';
 export { APP_ENTRYPOINT, APP_PAGE, IMAGES, importImage } from './docker/images.ts';
 
 /** A real engine that holds the fixture images. `DOCKER_HOST` names it, for child processes too. */
@@ -36,19 +39,27 @@ export async function requireDocker(): Promise<TestEngine> {
 
 /**
  * For benchmarks: calls the module's export `name(engine, options)` where an engine can be reached,
- * which may be in another process. Without an engine it prints why, and returns.
+ * which is in another process. Without an engine it prints why, and returns.
  */
 export async function runWithDocker(moduleUrl: string, name: string, options = {}): Promise<void> {
   const reason = whyNoDocker();
   if (reason) return console.log(`Skipped: ${reason}.`);
-  if (hasEngine()) return (await import(moduleUrl))[name](await openEngine(), options);
-  const enter = join(ROOT, 'test/support/docker/enter.ts');
-  const code = await runInNamespace([...TSX, enter, moduleUrl, name, JSON.stringify(options)]);
+  const args = [
+    ...TSX,
+    join(ROOT, 'test/support/docker/enter.ts'),
+    moduleUrl,
+    name,
+    JSON.stringify(options),
+  ];
+  const [code] = hasEngine()
+    ? await once(spawn(process.execPath, args, { stdio: 'inherit' }), 'exit')
+    : [await runInNamespace(args)];
   if (code !== 0) throw new Error(`${name} ended with code ${code}`);
 }
 
 export async function openEngine(): Promise<TestEngine> {
-  if (!process.env.DOCKER_HOST) await startDaemon(engineFolder!);
+  if (process.env.DOCKER_HOST) await borrowEngine(new Docker());
+  else await startDaemon(engineFolder!);
   const docker = new Docker();
   await importFixtures(docker);
   return { docker, host: process.env.DOCKER_HOST! };

@@ -1,0 +1,89 @@
+import { setTimeout as sleep } from 'node:timers/promises';
+import type { Logger } from '../../../shared/logger.ts';
+import type { Config } from '../../config/schema.ts';
+import { openSqliteStores } from '../../store/sqlite.ts';
+import type { Backend } from '../backend.ts';
+import { Containers } from './containers.ts';
+import { DockerRuntime } from './docker-runtime.ts';
+import { Engine } from './engine.ts';
+import { EventStream } from './event-stream.ts';
+import { Execd } from './execd.ts';
+import { chooseHosts, thisMachine } from './hosts.ts';
+import { isImageName } from './images.ts';
+import { limitSettings } from './limits.ts';
+import { readOwner } from './owner.ts';
+import { Ports } from './ports.ts';
+import { PreparedImages } from './prepared-images.ts';
+import { readSeccompProfile } from './seccomp.ts';
+import { SnapshotTable } from './snapshot-table.ts';
+import { DockerSnapshots } from './snapshots.ts';
+import { checkSecureRuntime } from './validation.ts';
+import { Volumes } from './volumes.ts';
+
+export { checkBackend } from './check.ts';
+
+/** After this, the server starts without the engine, and answers 503 until it is there. */
+const START_WAIT_MS = 5000;
+
+export async function openBackend(config: Config, log: Logger): Promise<Backend> {
+  const engine = new Engine(config.docker.api_timeout * 1000);
+  const seccomp = await readSeccompProfile(config.docker.seccomp_profile);
+  await checkSettings(config, engine, log);
+
+  const { database, store, history, close } = openSqliteStores(config.store.path, log);
+  const owner = await readOwner(database, config.store.path);
+  const containers = new Containers(engine, owner);
+  const snapshots = new DockerSnapshots(
+    engine,
+    containers,
+    await SnapshotTable.open(database),
+    log,
+  );
+  const events = new EventStream(engine, log);
+  const { execd_image: execdImage } = config.runtime;
+  const execd = execdImage === undefined ? undefined : new Execd(engine, owner, execdImage);
+  const runtime = new DockerRuntime({
+    settings: { config, owner, seccomp },
+    network: {
+      hosts: chooseHosts(config, thisMachine()),
+      resolveInternal: config.proxy.resolve_internal,
+    },
+    log,
+    store,
+    engine,
+    events,
+    containers,
+    volumes: new Volumes(engine, config, owner),
+    ports: new Ports(config.docker, store),
+    snapshots,
+    execd,
+    preparedImages: execd && new PreparedImages(engine, execd, log),
+  });
+  return {
+    runtime,
+    store,
+    history,
+    snapshots,
+    close: () => {
+      events.close();
+      return close();
+    },
+  };
+}
+
+async function checkSettings(config: Config, engine: Engine, log: Logger): Promise<void> {
+  for (const name of [config.runtime.execd_image, config.egress.image]) {
+    if (name !== undefined && !isImageName(name)) throw new Error(`"${name}" is no image name`);
+  }
+  if (config.docker.network_mode === 'host') {
+    log.warn(
+      'docker.network_mode is "host": sandboxes share one set of ports, so only one at a time can run execd. "bridge" keeps them apart',
+    );
+  }
+  const info = await Promise.race([
+    engine.info().catch(() => undefined),
+    sleep(START_WAIT_MS, undefined, { ref: false }),
+  ]);
+  limitSettings(config.egress.limits ?? {}, info ?? {}, 'egress.limits');
+  if (info !== undefined) checkSecureRuntime(config, info);
+}
