@@ -147,8 +147,9 @@ export class ClientConnection implements WireReader, Swept {
 
   sweep(now: number): void {
     const state = this.#state;
-    if (state === 'body' || state === 'waiting') return;
     const { limits, draining } = this.#context;
+    if (draining) this.#lane?.onDraining?.();
+    if (state === 'body' || state === 'waiting') return;
     const flushing = this.wire.socket.writableLength > 0;
     if (this.#since === 0) this.#since = now;
     const waited = now - this.#since;
@@ -193,8 +194,10 @@ export class ClientConnection implements WireReader, Swept {
       this.#lane = this.#standardLane();
       this.#lane.readHead(Buffer.concat([this.#head.bytes, piece]), last);
     }
-    if (last) this.#head.clear();
-    else this.#head.append(piece);
+    if (!last) return this.#head.append(piece);
+    this.#head.clear();
+    // HTTP/2's preface has a blank line, and is no request.
+    if (this.#state === 'head') this.refuse(refusal(400, 'malformed request: not HTTP/1'));
   }
 
   #standardLane(): Lane {

@@ -13,6 +13,8 @@ export interface Lane {
   onLull?(): void;
   /** The client can take more of the response. */
   onDrain(): void;
+  /** The listener is closing: a response that has not begun should say that it is the last. */
+  onDraining?(): void;
   /** The client has sent FIN after a whole request. */
   halfClose(): void;
   /** The connection is over. Ends the current request, if there is one. */

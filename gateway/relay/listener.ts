@@ -100,10 +100,11 @@ export async function startListener(options: ListenerOptions): Promise<Listener>
   if (address !== '::' && address !== '0.0.0.0') own.ownAddress = address;
 
   const sweepMs = Math.min(MAX_SWEEP_MS, limits.headTimeoutMs / 4, limits.idleTimeoutMs / 4);
-  const sweeper = setInterval(() => {
+  const sweep = (): void => {
     const now = performance.now();
     for (const connection of swept) connection.sweep(now);
-  }, sweepMs);
+  };
+  const sweeper = setInterval(sweep, sweepMs);
 
   return {
     port,
@@ -116,6 +117,7 @@ export async function startListener(options: ListenerOptions): Promise<Listener>
     async drain(timeoutMs) {
       context.draining = true;
       server.close();
+      sweep();
       await Promise.all([clients.closeWithin(timeoutMs), beingRefused.closeWithin(0)]);
       clearInterval(sweeper);
       tls?.close();

@@ -73,6 +73,10 @@ class StandardLane implements Lane {
     this.#socket?.onDrain();
   }
 
+  onDraining(): void {
+    if (this.#res?.headersSent === false) this.#res.shouldKeepAlive = false;
+  }
+
   halfClose(): void {
     if (this.#served) this.#served.halfClose();
     else this.#connection.close();
@@ -88,7 +92,7 @@ class StandardLane implements Lane {
     if (request === undefined) return;
     this.#req = req;
     this.#res = res;
-    if (this.#context.draining) res.shouldKeepAlive = false;
+    if (this.#context.draining) this.onDraining();
     // Node's own listener runs first, and ends the socket if this response was the last.
     res.on('finish', () => this.#connection.endResponse(this.#socket?.writable ?? false));
     this.#served = serve(this.#context, req, res, request);

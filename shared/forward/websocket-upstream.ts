@@ -8,6 +8,7 @@ import type { Outgoing, ResponseSink } from './upstream.ts';
 
 interface Handshake {
   socket: Socket;
+  path: string;
   request?: ClientRequest;
 }
 
@@ -18,7 +19,12 @@ const agent = Object.assign(new Agent(), { createConnection: () => current?.sock
 
 // The target is never dialled: the agent supplies a socket that has passed the loop guard.
 const proxy = createProxyServer({ agent, target: 'http://sandbox' })
-  .on('proxyReqWs', (request) => current && (current.request = request))
+  .on('proxyReqWs', (request) => {
+    if (current === undefined) return;
+    // The library has tidied the path.
+    request.path = current.path;
+    current.request = request;
+  })
   .on('error', (_error, _request, client) => client.destroy());
 
 /**
@@ -36,7 +42,7 @@ export class WebSocketUpstream extends StreamingUpstream {
     };
     const incoming = { method, url: '/', headers } as unknown as IncomingMessage;
     const { socket: client } = upgrade.client;
-    const handshake: Handshake = { socket: this.wire.socket };
+    const handshake: Handshake = { socket: this.wire.socket, path };
     current = handshake;
     try {
       proxy.ws(incoming, client, NO_BYTES, {});
@@ -45,8 +51,6 @@ export class WebSocketUpstream extends StreamingUpstream {
     }
     const { request } = handshake;
     if (request === undefined) throw new Error('http-proxy-3 made no handshake');
-    // Set here because the library would tidy it.
-    request.path = path;
     for (const event of ['error', 'response', 'upgrade']) request.removeAllListeners(event);
     this.follow(request, sink);
   }
