@@ -56,7 +56,7 @@ export async function measure(_engine: unknown, { quick }: { quick: boolean }): 
         pool.acquire({ policy: 'FAIL_FAST', sandboxTimeoutSeconds: TIMEOUT_SECONDS });
     }
 
-    const rounds = quick ? 5 : 15;
+    const rounds = quick ? 5 : 20;
     const samples = new Map(Object.keys(ways).map((way) => [way, [] as number[]]));
     for (let round = 0; round <= rounds; round++) {
       progress(round === 0 ? 'one round that is not counted' : `round ${round} of ${rounds}`);
@@ -79,7 +79,7 @@ function report(samples: Map<string, number[]>): void {
   const [cold, ...warm] = [...samples.values()].map((times) => percentile(times, 0.5));
   printTable(
     `Time to a ready sandbox on Docker (each: SDK handle, execd ping every ${POLL_MS} ms, ` +
-      `${TIMEOUT_SECONDS} s timeout set; refill runs during each acquire)`,
+      `${TIMEOUT_SECONDS} s timeout set; one at a time)`,
     [...samples].map(([way, times]) => ({
       Way: way,
       Samples: times.length,

@@ -56,8 +56,11 @@ export class Acquisition {
       if (!creates || !(error instanceof PoolStateStoreUnavailableException)) throw error;
       telemetry.log('warn', 'acquiring without the state store', { policy, error: error.message });
     }
-    if (idle) return { sandbox: await this.#applyTimeout(idle), source: 'idle' };
+    // On a hit the refill comes last, so that its create does not slow down this caller's requests.
+    if (idle)
+      return { sandbox: await this.#applyTimeout(idle).finally(this.#refill), source: 'idle' };
 
+    this.#refill();
     telemetry.count('pool_exhausted_total', { policy });
     if (!creates) throw this.#exhausted();
     return { sandbox: await this.#applyTimeout(await this.#create()), source: 'direct' };
@@ -69,7 +72,6 @@ export class Acquisition {
     store.throwIfSilent();
     for (let tried = 0; tried < tries; tried++) {
       const sandboxId = await store.take(this.#request.minRemainingTtlSeconds);
-      this.#refill();
       if (!sandboxId) break;
       const sandbox = await this.#connect(sandboxId);
       if (sandbox) return sandbox;

@@ -21,48 +21,24 @@ export class PoolException extends Error {
   }
 }
 
-export class PoolEmptyException extends PoolException {
-  constructor(message = 'The pool has no idle sandbox', options?: ErrorOptions) {
-    super('POOL_EMPTY', message, options);
-  }
+type CodedException = new (message?: string, options?: ErrorOptions) => PoolException;
+
+function coded(code: PoolErrorCode): CodedException {
+  return class extends PoolException {
+    constructor(message: string = code, options?: ErrorOptions) {
+      super(code, message, options);
+    }
+  };
 }
 
-export class PoolAcquireFailedException extends PoolException {
-  constructor(message = 'No idle sandbox could be reached', options?: ErrorOptions) {
-    super('POOL_ACQUIRE_FAILED', message, options);
-  }
-}
-
-export class PoolNotRunningException extends PoolException {
-  constructor(message = 'The pool is not running', options?: ErrorOptions) {
-    super('POOL_NOT_RUNNING', message, options);
-  }
-}
-
-export class PoolStateStoreUnavailableException extends PoolException {
-  constructor(message = 'The state store is unavailable', options?: ErrorOptions) {
-    super('POOL_STATE_STORE_UNAVAILABLE', message, options);
-  }
-}
-
+export class PoolEmptyException extends coded('POOL_EMPTY') {}
+export class PoolAcquireFailedException extends coded('POOL_ACQUIRE_FAILED') {}
+export class PoolNotRunningException extends coded('POOL_NOT_RUNNING') {}
+export class PoolStateStoreUnavailableException extends coded('POOL_STATE_STORE_UNAVAILABLE') {}
 /** For a store to throw when an update met a conflict and changed nothing. The pool tries again. */
-export class PoolStateStoreContentionException extends PoolException {
-  constructor(message = 'The state store met a conflicting update', options?: ErrorOptions) {
-    super('POOL_STATE_STORE_CONTENTION', message, options);
-  }
-}
-
-export class PoolDestroyedException extends PoolException {
-  constructor(message = 'The pool has been destroyed', options?: ErrorOptions) {
-    super('POOL_DESTROYED', message, options);
-  }
-}
-
-export class PoolDestroyIncompleteException extends PoolException {
-  constructor(message = 'The pool is only partly destroyed', options?: ErrorOptions) {
-    super('POOL_DESTROY_INCOMPLETE', message, options);
-  }
-}
+export class PoolStateStoreContentionException extends coded('POOL_STATE_STORE_CONTENTION') {}
+export class PoolDestroyedException extends coded('POOL_DESTROYED') {}
+export class PoolDestroyIncompleteException extends coded('POOL_DESTROY_INCOMPLETE') {}
 
 export class InvalidArgumentException extends Error {
   override readonly name = 'InvalidArgumentException';
@@ -96,7 +72,7 @@ interface Coded {
 
 /** The server's, the pool's or the system's code for an error, as a metric's tag. */
 export function codeOf(error: unknown): string {
-  const coded = error as Coded | undefined;
-  const code = coded?.error?.code ?? coded?.code ?? coded?.cause?.code;
+  const known = error as Coded | undefined;
+  const code = known?.error?.code ?? known?.code ?? known?.cause?.code;
   return typeof code === 'string' ? code : 'UNKNOWN';
 }

@@ -84,7 +84,6 @@ export class SandboxPool {
     const { store, janitor } = this.#parts;
     await loadSdk();
     const kills: Promise<boolean>[] = [];
-    await store.reap(0);
     // Bounded by the count, or it would race the refill for ever.
     for (let left = await store.idleCount(); left > 0; left--) {
       const sandboxId = await store.take(0);

@@ -134,7 +134,8 @@ export class InMemoryPoolStateStore implements FullStore {
   }
 
   #activePool(poolName: string): PoolRecord {
-    if (!this.#isActive(poolName)) throw new PoolDestroyedException();
+    if (!this.#isActive(poolName))
+      throw new PoolDestroyedException(`Pool "${poolName}" is destroyed`);
     return this.#pool(poolName);
   }
 

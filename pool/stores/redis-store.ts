@@ -140,7 +140,7 @@ export class RedisPoolStateStore implements FullStore {
 
   async #set(poolName: string, field: string, value: string): Promise<void> {
     const applied = Number(await this.#run('setSetting', poolName, [field, value])) === 1;
-    if (!applied) throw new PoolDestroyedException();
+    if (!applied) throw new PoolDestroyedException(`Pool "${poolName}" is destroyed`);
   }
 
   /** Goes under the id of a failed request if there is one, to collect what that one removed. */

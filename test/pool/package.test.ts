@@ -105,11 +105,13 @@ for (const [packages, sandboxType] of [
   });
 }
 
-t.test('a process exits after shutdown, though its kills keep failing', async (t) => {
-  const scripted = await startScriptedServer(t);
-  scripted.before.kill = () => ({ status: 503 });
-  const folder = project(t, [SDK], {
-    'main.mjs': `
+t.test(
+  'a process exits after shutdown, though kills keep failing and a handle is open',
+  async (t) => {
+    const scripted = await startScriptedServer(t);
+    scripted.before.kill = () => ({ status: 503 });
+    const folder = project(t, [SDK], {
+      'main.mjs': `
       import { SandboxPool } from 'opensandbox-edge/pool';
       const pool = SandboxPool.create({
         poolName: 'p',
@@ -120,8 +122,14 @@ t.test('a process exits after shutdown, though its kills keep failing', async (t
         drainTimeoutSeconds: 3600,
       });
       await pool.start();
-      while ((await pool.snapshot()).idleCount < 1) await new Promise((go) => setTimeout(go, 10));
+      const full = async () => {
+        while ((await pool.snapshot()).idleCount < 1) await new Promise((go) => setTimeout(go, 10));
+      };
+      await full();
+      await pool.acquire();
+      await full();
       await pool.shutdown();`,
-  });
-  t.match(await node(t, folder, ['main.mjs']), { code: 0, output: /given up.*sb-1/s });
-});
+    });
+    t.match(await node(t, folder, ['main.mjs']), { code: 0, output: /given up.*sb-2/s });
+  },
+);
