@@ -1,8 +1,9 @@
 import { Sandbox } from '@alibaba-group/opensandbox';
 import { InMemoryPoolStateStore, SandboxPool, type PoolStateStore } from '../pool/index.ts';
 import { RedisPoolStateStore } from '../pool/redis.ts';
-import { API_KEY, startServer } from '../test/support/control-plane.ts';
-import { APP_ENTRYPOINT, IMAGES, runWithDocker } from '../test/support/docker.ts';
+import { API_KEY } from '../test/support/control-plane.ts';
+import { runWithDocker, type TestEngine } from '../test/support/docker.ts';
+import { APP, startDockerServer } from '../test/support/docker/server.ts';
 import { eventually } from '../test/support/eventually.ts';
 import { findProgram } from '../test/support/programs.ts';
 import { startRedis } from '../test/support/redis.ts';
@@ -14,21 +15,16 @@ const TIMEOUT_SECONDS = 600;
 /** The SDK's default of 200 ms would add up to that much to each cold create, and flatter the pool. */
 const POLL_MS = 10;
 
-const TOML = `
-runtime = { type = "docker", execd_image = "${IMAGES.execd}" }
-docker.network_mode = "bridge"`;
-
 export const run: Benchmark = (options) => runWithDocker(import.meta.url, 'measure', options);
 
-export async function measure(_engine: unknown, { quick }: { quick: boolean }): Promise<void> {
+export async function measure(engine: TestEngine, { quick }: { quick: boolean }): Promise<void> {
   await withScope(async (scope) => {
-    const { port } = await startServer(scope, { toml: TOML });
+    const { port } = await startDockerServer(scope, engine);
     const connectionConfig = { domain: `127.0.0.1:${port}`, apiKey: API_KEY };
-    const creationSpec = { image: IMAGES.app, entrypoint: APP_ENTRYPOINT };
     const ways: Record<string, () => Promise<Sandbox>> = {
       'Cold: Sandbox.create': () =>
         Sandbox.create({
-          ...creationSpec,
+          ...APP,
           connectionConfig,
           timeoutSeconds: TIMEOUT_SECONDS,
           healthCheckPollingInterval: POLL_MS,
@@ -45,7 +41,7 @@ export async function measure(_engine: unknown, { quick }: { quick: boolean }): 
         maxIdle: 1,
         stateStore,
         connectionConfig,
-        creationSpec,
+        creationSpec: APP,
         acquireHealthCheckPollingIntervalMillis: POLL_MS,
         warmupHealthCheckPollingIntervalMillis: POLL_MS,
       });
