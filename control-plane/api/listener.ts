@@ -8,13 +8,17 @@ import {
 } from 'node:http';
 import type { Duplex } from 'node:stream';
 import { Gauge } from 'prom-client';
-import { answerAndClose, answerFields } from '../../shared/forward/answer.ts';
+import { answerAndClose } from '../../shared/forward/answer.ts';
+import { replyOn, sendAnswer } from '../../shared/forward/reply.ts';
 import { declineUpgrade } from '../../shared/forward/upgrade-offer.ts';
 import type { Config } from '../config/schema.ts';
 import type { ApiError } from '../errors.ts';
+import { presentedKey, refusalOf } from './access.ts';
 import { answerOf } from './error-replies.ts';
 import { apiError } from './errors.ts';
 import type { ApiParts } from './parts.ts';
+import { parseProxyUrl } from './proxy/address.ts';
+import { ProxyRoute } from './proxy/proxy.ts';
 import { openRequestLog, type RequestLog } from './request-log.ts';
 
 export const REQUEST_ID_HEADER = 'x-request-id';
@@ -26,12 +30,14 @@ export class Listener {
   readonly #config: Config;
   readonly #server: Server;
   readonly #requests: RequestLog;
+  readonly #proxy: ProxyRoute;
   readonly #sockets = new Set<Duplex>();
   #drainTimers: NodeJS.Timeout[] = [];
 
   constructor(parts: ApiParts) {
     const { limits, server } = (this.#config = parts.config);
     this.#requests = openRequestLog(parts);
+    this.#proxy = new ProxyRoute(parts);
     const headersTimeout = Math.ceil(limits.head_timeout_seconds * 1000);
     this.#server = createServer({
       maxHeaderSize: limits.head_bytes,
@@ -39,6 +45,8 @@ export class Listener {
       connectionsCheckingInterval: Math.min(headersTimeout, 1000),
       // An upload through the proxy route may take any time.
       requestTimeout: 0,
+      // Node's own refusal has no body.
+      requireHostHeader: false,
       keepAliveTimeout: Math.ceil(server.timeout_keep_alive * 1000),
       keepAlive: true,
       keepAliveInitialDelay: 30_000,
@@ -61,6 +69,7 @@ export class Listener {
   serve(handleApi: RequestListener): Server {
     return this.#server
       .on('request', (request, response) => this.#onRequest(request, response, handleApi))
+      .on('checkContinue', (request, response) => this.#onRequest(request, response, handleApi))
       .on('upgrade', (request, socket, head) => this.#onUpgrade(request, socket, head));
   }
 
@@ -80,6 +89,7 @@ export class Listener {
 
   /** Connections close as they fall idle, and all of them when the time is up. */
   drain(): void {
+    this.#proxy.drain();
     const cutOff = (): void => this.#sockets.forEach((socket) => socket.destroy());
     this.#drainTimers = [
       setInterval(() => this.#closeIdle(), IDLE_SWEEP_MS),
@@ -89,26 +99,39 @@ export class Listener {
 
   async close(): Promise<void> {
     this.#drainTimers.forEach(clearTimeout);
+    await this.#proxy.close();
     await this.#requests.close();
   }
 
   #onRequest(request: IncomingMessage, response: ServerResponse, handleApi: RequestListener): void {
     const requestId = identify(request);
-    const finish = this.#requests.begin('api', request, requestId);
-    response.once('close', () => finish(response.headersSent ? response.statusCode : 0));
-    if (this.#hasTooManyHeaders(request)) {
-      const answer = answerOf(this.#headTooLarge());
-      response.writeHead(answer.status, answerFields(answer)).end(answer.body);
-    } else {
-      response.setHeader(REQUEST_ID_HEADER, requestId);
-      handleApi(request, response);
-    }
+    const address = isPreflight(request) ? undefined : parseProxyUrl(request.url ?? '');
+    const finish = this.#requests.begin(address ? 'proxy' : 'api', request, requestId);
+    response.once('close', () => finish(response.headersSent ? response.statusCode : undefined));
+    if (address !== undefined)
+      return void this.#proxy.relay({ request, address, requestId }, response);
+
+    response.setHeader(REQUEST_ID_HEADER, requestId);
+    const fault = this.#faultOf(request);
+    if (fault !== undefined) return sendAnswer(replyOn(response), answerOf(fault));
+    // The proxy route asks for a body only once the request is admitted. The API's bodies are small.
+    if (request.headers.expect !== undefined && request.httpVersion === '1.1')
+      response.writeContinue();
+    handleApi(request, response);
   }
 
   #onUpgrade(request: IncomingMessage, socket: Duplex, head: Buffer): void {
     if (declineUpgrade(this.#server, request, socket, head)) return;
-    const error = apiError('GENERAL::NOT_FOUND', 'Only the proxy route takes an upgrade.');
-    answerAndClose(socket, answerOf(error));
+    const requestId = identify(request);
+    const address = parseProxyUrl(request.url ?? '');
+    if (address === undefined) {
+      const refusal =
+        refusalOf(presentedKey(request.headers), this.#config.server.api_key) ??
+        apiError('GENERAL::NOT_FOUND', 'Only the proxy route takes an upgrade.');
+      return answerAndClose(socket, answerOf(refusal));
+    }
+    const finish = this.#requests.begin('proxy', request, requestId);
+    void this.#proxy.tunnel({ request, address, requestId }, socket, head, finish);
   }
 
   #track(socket: Duplex): void {
@@ -124,8 +147,11 @@ export class Listener {
       if ((socket as { bytesRead?: number }).bytesRead === 0) socket.destroy();
   }
 
-  #hasTooManyHeaders({ rawHeaders }: IncomingMessage): boolean {
-    return rawHeaders.length / 2 > this.#config.limits.header_count;
+  /** The forwarder makes the same checks of proxied requests. */
+  #faultOf({ rawHeaders, headers, httpVersion }: IncomingMessage): ApiError | undefined {
+    if (rawHeaders.length / 2 > this.#config.limits.header_count) return this.#headTooLarge();
+    if (headers.host !== undefined || httpVersion !== '1.1') return undefined;
+    return apiError('GENERAL::BAD_REQUEST', 'The Host header is missing.');
   }
 
   #headTooLarge(): ApiError {
@@ -143,4 +169,11 @@ function identify({ headers }: IncomingMessage): string {
   const id = /^[ -~]{1,256}$/.test(given) ? given : randomBytes(16).toString('hex');
   headers[REQUEST_ID_HEADER] = id;
   return id;
+}
+
+/** A browser sends no key with these, so they are answered here, on the proxy route too. */
+function isPreflight({ method, headers }: IncomingMessage): boolean {
+  return (
+    method === 'OPTIONS' && 'access-control-request-method' in headers && !presentedKey(headers)
+  );
 }

@@ -6,8 +6,8 @@ import type { ApiParts } from './parts.ts';
 export type RequestKind = 'api' | 'proxy';
 
 export interface RequestLog {
-  /** Returns the function to call with the status, or with 0 if the client left without one. */
-  begin(kind: RequestKind, request: IncomingMessage, requestId: string): (status: number) => void;
+  /** Returns the function to call with the status, or with none if the client left before it. */
+  begin(kind: RequestKind, request: IncomingMessage, requestId: string): (status?: number) => void;
   close(): Promise<void>;
 }
 
@@ -37,7 +37,10 @@ export function openRequestLog({ config, log, registry }: ApiParts): RequestLog 
       const startedAt = performance.now();
       return (status) => {
         const ms = performance.now() - startedAt;
-        requests.inc({ kind, status: status === 0 ? 'none' : `${Math.floor(status / 100)}xx` });
+        requests.inc({
+          kind,
+          status: status === undefined ? 'none' : `${Math.floor(status / 100)}xx`,
+        });
         durations.observe({ kind }, ms / 1000);
         if (!target.isLevelEnabled(level)) return;
         // Queries and links hold secrets.
