@@ -22,7 +22,7 @@ export interface ControlPlane {
   readonly port: number;
   readonly sandboxes: SandboxService;
   readonly routes: RouteSource;
-  readonly store: Pick<SandboxStore, 'subscribe'>;
+  readonly store: Pick<SandboxStore, 'all' | 'subscribe'>;
   /** Finishes open requests. Sandboxes keep running, and the next start finds them. */
   close(): Promise<void>;
 }
@@ -41,7 +41,7 @@ export async function startControlPlane(
     closers.push(() => backend.close());
 
     const { enabled, redis } = config.renew_intent;
-    const dsn = enabled && redis.enabled ? redis.dsn : undefined;
+    const dsn = enabled && redis.enabled && options.intents === undefined ? redis.dsn : undefined;
     const intents =
       options.intents ??
       (dsn === undefined ? undefined : new RedisIntentSource({ dsn, key: redis.queue_key, log }));

@@ -2,7 +2,7 @@ import { Counter, Gauge, Histogram, Registry } from 'prom-client';
 import type { IntentSource } from '../shared/intent-queue.ts';
 import { SANDBOX_STATES, type Sandbox } from './lifecycle/sandbox.ts';
 import { statusOf } from './lifecycle/status.ts';
-import { within } from './lifecycle/within.ts';
+import { within } from '../shared/within.ts';
 import { GATE_OUTCOMES, type GateOutcome } from './renewal/decisions.ts';
 import { HISTORY_EVENT_TYPES, type HistoryEvent } from './store/history.ts';
 import type { SandboxStore } from './store/sandbox-store.ts';

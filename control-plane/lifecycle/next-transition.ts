@@ -10,7 +10,8 @@ export interface Transition {
 export function nextTransition(sandbox: Sandbox): Transition | undefined {
   if (sandbox.ending !== undefined || sandbox.failure !== undefined) return undefined;
   const idle = idleTransition(sandbox);
-  const { expiresAt } = sandbox;
+  const over = sandbox.retainOnExpiry === true && sandbox.observed.state === 'Terminated';
+  const expiresAt = over ? null : sandbox.expiresAt;
   if (expiresAt === null || (idle !== undefined && idle.at < expiresAt)) return idle;
   return { action: 'expire', at: expiresAt, cause: 'expired' };
 }

@@ -117,7 +117,7 @@ export class Operations {
   }
 
   async #fail(id: string, { status, code, message }: ApiError): Promise<void> {
-    const { runtime, store, records, clock, report } = this.#context;
+    const { runtime, records, clock, report } = this.#context;
     report(id, { type: 'failed', cause: code, message });
     // A client that is still waiting gets the error itself, and no record is left behind.
     const sandbox = await records.update(id, (current) =>
@@ -128,11 +128,7 @@ export class Operations {
     if (sandbox === undefined || sandbox.ending !== undefined) return;
 
     await runtime.remove(sandbox);
-    const failure = { status, code, message, at: clock.now() };
-    // Where the runtime's object was the record, removing the one removed the other.
-    if ((await this.#finish(id, { failure })) === undefined) {
-      await store.insert({ ...sandbox, failure, operation: undefined });
-    }
+    await this.#finish(id, { failure: { status, code, message, at: clock.now() } });
   }
 
   #finish(id: string, outcome: Partial<Sandbox>): Promise<Sandbox | undefined> {

@@ -8,7 +8,7 @@ import { interrupted, type Launch, type Operations } from './operations.ts';
 import type { Sandbox } from './sandbox.ts';
 import type { Scheduler } from './scheduler.ts';
 import type { CreateOptions } from './service.ts';
-import { within } from './within.ts';
+import { within } from '../../shared/within.ts';
 
 export interface ProvisionerParts {
   readonly scheduler: Scheduler;

@@ -39,17 +39,16 @@ export class Sandboxes implements SandboxService {
 
   async get(id: string): Promise<Sandbox> {
     this.#requireRuntime();
-    return this.#found(id, await this.#context.store.load(id));
+    return this.#found(id, await this.#context.store.view(id));
   }
 
   async getStarted(id: string, signal?: AbortSignal): Promise<Sandbox> {
-    this.#requireRuntime();
+    const seen = await this.get(id);
     const started = (sandbox: Sandbox): boolean =>
       sandbox.operation?.kind !== 'create' && statusOf(sandbox).state !== 'Resuming';
-    const sandbox = this.#found(
-      id,
-      await this.#context.records.until(id, started, START_MS, signal),
-    );
+    const sandbox = started(seen)
+      ? seen
+      : this.#found(id, await this.#context.records.until(id, started, START_MS, signal));
     if (sandbox.failure === undefined) return sandbox;
     throw new ApiError(sandbox.failure.status, sandbox.failure.code, sandbox.failure.message);
   }

@@ -71,7 +71,9 @@ export class Scheduler {
       // Nothing is reaped, or marked to be, on the word of an engine that cannot be asked.
       while (queue.length > 0 && this.#context.runtime.outage?.() === undefined) {
         const id = queue.pop() as string;
-        if (this.#running.has(id) || !this.#due.has(id)) continue;
+        if (this.#running.has(id)) continue;
+        // Memory is enough to see that a wait goes on, and costs the store nothing.
+        if (this.#plan(id, this.#context.store.peek(id)) > now) continue;
         await this.drive(id).catch((err: unknown) => {
           this.#context.log.warn({ err, sandbox: id }, 'a lifecycle step failed');
         });
@@ -151,12 +153,14 @@ export class Scheduler {
     if (event.type === 'expired') metrics.expired(sandbox, clock.now());
   }
 
-  #plan(id: string, sandbox: Sandbox | undefined): void {
+  /** Returns when the sandbox is next due. */
+  #plan(id: string, sandbox: Sandbox | undefined): number {
     const step = sandbox && nextStep(sandbox, this.circumstances());
     const at = step === undefined ? Infinity : step.kind === 'wait' ? step.until : 0;
     if (at === Infinity) this.#due.delete(id);
     else this.#due.set(id, at);
     if (sandbox === undefined) this.#retries.delete(id);
+    return at;
   }
 
   #backOff(id: string, error: unknown): void {

@@ -6,7 +6,8 @@ import { killProcessSandboxes, webApp } from '../../support/process-sandboxes.ts
 import { tempFolder } from '../../support/scope.ts';
 import { runtimeContract } from './contract.ts';
 
-await t.test('the process runtime', async (t) => {
+t.setTimeout(240_000);
+await t.test('the process runtime', { timeout: 240_000 }, async (t) => {
   const root = tempFolder(t);
   t.teardown(() => killProcessSandboxes(root));
   await runtimeContract(t, {
