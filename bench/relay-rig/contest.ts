@@ -1,0 +1,89 @@
+import { percentile, printTable, progress } from '../report.ts';
+import type { Load } from './loads.ts';
+import { cpuSeconds, megabytes, rssBytes, type Server } from './processes.ts';
+
+export interface Entrant {
+  server: Server;
+  load: Load;
+}
+
+export interface Score {
+  perCpuSecond: number;
+  p50Ms: number;
+  p99Ms: number;
+  rssBytes: number;
+}
+
+/** Every round's score, by entrant. */
+export type Scores = Record<string, Score[]>;
+
+export interface Schedule {
+  rounds: number;
+  seconds: number;
+  warmUpSeconds: number;
+}
+
+/** Runs the entrants in turn, round after round, so that the machine's drift falls on all alike. */
+export async function contest(
+  title: string,
+  entrants: Record<string, Entrant>,
+  { rounds, seconds, warmUpSeconds }: Schedule,
+): Promise<Scores> {
+  const order = Object.entries(entrants);
+  const scores: Scores = Object.fromEntries(order.map(([name]) => [name, []]));
+  progress(`${title}: warming up`);
+  for (const [, { server, load }] of order) await load(server.port, warmUpSeconds);
+  for (let round = 1; round <= rounds; round++) {
+    progress(`${title}: round ${round} of ${rounds}`);
+    for (const [name, { server, load }] of round % 2 ? order : order.toReversed()) {
+      const before = cpuSeconds(server.pid);
+      const { requests, p50Ms, p99Ms } = await load(server.port, seconds);
+      const perCpuSecond = requests / (cpuSeconds(server.pid) - before);
+      scores[name].push({ perCpuSecond, p50Ms, p99Ms, rssBytes: rssBytes(server.pid) });
+    }
+  }
+  printScores(title, scores);
+  return scores;
+}
+
+export function median(rounds: Score[], figure: keyof Score = 'perCpuSecond'): number {
+  return percentile(
+    rounds.map((score) => score[figure]),
+    0.5,
+  );
+}
+
+/** The median of each round's ratio: neighbours in time have met the same machine. */
+export function ratio(a: Score[], b: Score[], figure: keyof Score = 'perCpuSecond'): number {
+  return percentile(
+    a.map((score, round) => score[figure] / b[round][figure]),
+    0.5,
+  );
+}
+
+function printScores(title: string, scores: Scores): void {
+  const [[firstName, first]] = Object.entries(scores);
+  const rows = Object.entries(scores).map(([name, rounds]) => ({
+    Proxy: name,
+    'Per CPU-second': Math.round(median(rounds)),
+    'CPU µs each': (1e6 / median(rounds)).toFixed(1),
+    [`Against ${firstName}`]: ratio(rounds, first).toFixed(2),
+    'p50 ms': median(rounds, 'p50Ms').toFixed(2),
+    'p99 ms': median(rounds, 'p99Ms').toFixed(2),
+    RSS: megabytes(median(rounds, 'rssBytes')),
+  }));
+  printTable(title, rows);
+}
+
+export function atLeast(work: string, required: number, measured: number, unit = '×') {
+  return requirement(work, `≥ ${required}${unit}`, measured, unit, measured >= required);
+}
+
+export function atMost(work: string, required: number, measured: number, unit = '×') {
+  return requirement(work, `≤ ${required}${unit}`, measured, unit, measured <= required);
+}
+
+function requirement(work: string, required: string, measured: number, unit: string, met: boolean) {
+  const shown = `${Number(measured.toFixed(2))}${unit}`;
+  return { Work: work, Required: required, Measured: shown, Met: met ? 'yes' : 'NO' };
+}
