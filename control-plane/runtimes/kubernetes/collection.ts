@@ -5,7 +5,7 @@ import type { Resource } from '../../../shared/kubernetes/resources.ts';
 import { WatchCache } from '../../../shared/kubernetes/watch-cache.ts';
 import type { Logger } from '../../../shared/logger.ts';
 import type { Config } from '../../config/schema.ts';
-import { within } from '../../lifecycle/within.ts';
+import { within } from '../../../shared/within.ts';
 
 /** The namespace that the server works in, and the way there. */
 export interface Cluster {

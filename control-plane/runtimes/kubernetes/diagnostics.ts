@@ -4,7 +4,7 @@ import type { Sandbox } from '../../lifecycle/sandbox.ts';
 import type { Diagnostics } from '../runtime.ts';
 import { unless, type Cluster } from './collection.ts';
 import { explained } from './errors.ts';
-import { MAIN_CONTAINER } from './pod.ts';
+import { mainOf } from './pod.ts';
 import { findEvents, findPod } from './pods.ts';
 import { containersOf, describeContainer } from './start-failure.ts';
 import type { Workloads } from './workloads.ts';
@@ -26,11 +26,10 @@ export class PodDiagnostics implements Diagnostics {
     const { client, namespace } = this.#cluster;
     const pod = await this.#podOf(sandbox);
     if (pod === undefined) return noPod(sandbox);
-    const names = pod.spec?.containers.map(({ name }) => name) ?? [];
     const log = client.connection.call(
       { verb: 'get', resource: PODS, namespace, name: pod.metadata?.name, subresource: 'log' },
       {
-        container: names.includes(MAIN_CONTAINER) ? MAIN_CONTAINER : names[0],
+        container: mainOf(pod.spec?.containers ?? [])?.name,
         tailLines: options.tail,
         sinceSeconds: options.sinceSeconds || undefined,
         timestamps: true,

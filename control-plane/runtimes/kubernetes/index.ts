@@ -4,6 +4,7 @@ import type { Config } from '../../config/schema.ts';
 import { HISTORY_TTL_MS } from '../../store/history.ts';
 import type { Backend } from '../backend.ts';
 import { unless } from './collection.ts';
+import { noteExits } from './exits.ts';
 import { SharedHistory } from './history.ts';
 import { Leases } from './leases.ts';
 import { KubernetesPools } from './pools.ts';
@@ -33,6 +34,7 @@ export async function openBackend(config: Config, log: Logger): Promise<Backend>
   const leases = new Leases(cluster, workloads);
   const claims =
     provider.type === 'agent-sandbox' ? new SandboxClaims(cluster, workloads) : undefined;
+  const exits = provider.type === 'batchsandbox' ? noteExits(cluster, workloads) : undefined;
   const pools = provider.poolsAndSnapshots ? new KubernetesPools(cluster) : undefined;
   const snapshots = provider.poolsAndSnapshots ? new KubernetesSnapshots(cluster) : undefined;
   const store = new KubernetesStore(workloads, leases, {
@@ -61,7 +63,7 @@ export async function openBackend(config: Config, log: Logger): Promise<Backend>
   ];
   const close = (): Promise<void> => {
     timers.forEach(clearInterval);
-    for (const part of [claims, leases, workloads, cluster.client]) part?.close();
+    for (const part of [exits, claims, leases, workloads, cluster.client]) part?.close();
     redis?.disconnect();
     return Promise.resolve();
   };

@@ -22,6 +22,9 @@ export const ENDING_ANNOTATION = 'opensandbox.io/ending';
 export const RENEWED_AT_ANNOTATION = 'opensandbox.io/renewed-at';
 export const ACTIVE_SINCE_ANNOTATION = 'opensandbox.io/active-since';
 
+/** How the entrypoint of a BatchSandbox ended, as JSON. */
+export const EXIT_ANNOTATION = 'opensandbox.io/exit';
+
 /** Names the SandboxClaim whose policy a Sandbox was given. */
 export const POLICY_SOURCE_ANNOTATION = 'opensandbox.io/lifecycle-from-claim';
 

@@ -1,3 +1,4 @@
+import { parseJsonObject } from '../../../shared/json.ts';
 import {
   conditionOf,
   type AgentSandbox,
@@ -8,6 +9,7 @@ import type { WorkloadProvider } from '../../../shared/kubernetes/resources.ts';
 import { batchAddress, workloadStatus } from '../../../shared/kubernetes/workload-state.ts';
 import { parseTimestamp } from '../../../shared/timestamp.ts';
 import type { Hold, Observation, SandboxState, Status } from '../../lifecycle/sandbox.ts';
+import { EXIT_ANNOTATION } from './keys.ts';
 
 type Explanation = Pick<Status, 'reason' | 'message'>;
 
@@ -19,23 +21,25 @@ export function observe(
   object: Workload,
   { createdAt, hold }: { createdAt: number; hold?: Hold },
 ): Observation {
+  const { annotations, deletionTimestamp } = object.metadata;
+  const times = (object.status?.conditions ?? []).map((it) => it.lastTransitionTime);
+  const since = Math.max(
+    createdAt,
+    ...[...times, deletionTimestamp].map((time) => parseTimestamp(time ?? '') ?? 0),
+  );
   const status = workloadStatus(provider, object);
+  if (status.state === 'Stopping') return { ...status, reason: 'DELETING', since };
+
+  const exit = parseJsonObject(annotations?.[EXIT_ANNOTATION] ?? '{}');
+  if (status.state === 'Pending' && exit?.since === since) {
+    const state = exit.code === 0 ? 'Terminated' : 'Failed';
+    return { state, reason: state.toUpperCase(), message: String(exit.message), since };
+  }
   // Once its controller has noticed a resume, a Sandbox looks like a new one.
   const resuming = status.state === 'Pending' && (hold?.resume ?? hold?.since) !== undefined;
   const state = resuming ? 'Resuming' : status.state;
   const explain = provider === 'batchsandbox' ? explainBatch : explainAgent;
-  const times = (object.status?.conditions ?? []).map((it) => it.lastTransitionTime);
-  return {
-    ...status,
-    state,
-    ...(state === 'Stopping' ? { reason: 'DELETING' } : explain(object, state)),
-    since: Math.max(
-      createdAt,
-      ...[...times, object.metadata.deletionTimestamp].map(
-        (time) => parseTimestamp(time ?? '') ?? 0,
-      ),
-    ),
-  };
+  return { ...status, state, ...explain(object, state), since };
 }
 
 function explainBatch(object: BatchSandbox, state: SandboxState): Explanation {

@@ -47,6 +47,11 @@ const INSTALL_EXECD = [
 const IPV6_SWITCH = '/proc/sys/net/ipv6/conf/all/disable_ipv6';
 const DISABLE_IPV6 = `[ ! -e ${IPV6_SWITCH} ] || echo 1 > ${IPV6_SWITCH}`;
 
+/** In a pod that somebody else designed, the first container is taken for the sandbox. */
+export function mainOf(containers: readonly V1Container[]): V1Container | undefined {
+  return containers.find(({ name }) => name === MAIN_CONTAINER) ?? containers[0];
+}
+
 export function runtimeClassOf({ secure_runtime: secure }: Config): string | undefined {
   return secure.k8s_runtime_class ?? RUNTIME_CLASSES[secure.type];
 }
@@ -90,7 +95,7 @@ export function buildPod(
  * in: wholly if it has no image, and else with its mounts alone, as in OpenSandbox.
  */
 function templateContainers(containers: V1Container[], taken: V1VolumeMount[]): V1Container[] {
-  const model = containers.find(({ name }) => name === MAIN_CONTAINER) ?? containers[0];
+  const model = mainOf(containers);
   if (model === undefined) return [];
   const isMain = model.name === MAIN_CONTAINER || model.image === undefined;
   const volumeMounts = model.volumeMounts?.filter(

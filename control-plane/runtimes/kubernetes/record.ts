@@ -19,7 +19,7 @@ import {
 } from './keys.ts';
 import { observe } from './observation.ts';
 import { platformOf } from './platform.ts';
-import { MAIN_CONTAINER } from './pod.ts';
+import { mainOf } from './pod.ts';
 import type { Provider } from './providers.ts';
 
 export type WorkloadObject = BatchSandbox & AgentSandbox & { spec?: { shutdownPolicy?: string } };
@@ -88,8 +88,7 @@ function recordOf(provider: Provider, object: WorkloadObject): Sandbox {
   const createdAt = annotated.createdAt ?? parseTimestamp(metadata.creationTimestamp ?? '') ?? 0;
   const pod = podTemplateOf(provider, object)?.spec;
   // The BatchSandbox CRD checks nothing inside a template.
-  const containers = Array.isArray(pod?.containers) ? pod.containers : [];
-  const main = containers.find((it) => it?.name === MAIN_CONTAINER) ?? containers[0];
+  const main = mainOf(Array.isArray(pod?.containers) ? pod.containers.filter(Boolean) : []);
   const poolRef = annotated.poolRef ?? (spec.poolRef || undefined);
   const labels = Object.entries(metadata.labels ?? {});
   return present({

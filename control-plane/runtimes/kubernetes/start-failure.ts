@@ -3,6 +3,7 @@ import type { Condition } from '../../../shared/kubernetes/objects.ts';
 import { invalidParameter, type ApiError } from '../../errors.ts';
 import type { Sandbox } from '../../lifecycle/sandbox.ts';
 import { kubernetesError, QUOTA_REFUSAL } from './errors.ts';
+import { mainOf } from './pod.ts';
 
 /** What is known of a sandbox that does not run yet. */
 export interface Evidence {
@@ -52,18 +53,25 @@ export function startFailure(evidence: Evidence): ApiError | undefined {
     return invalidParameter(`platform ${os}/${arch} matches no node of the cluster: ${unplaced}`);
   }
 
-  const { state, reason, message } = record.observed;
-  const phase = pod?.status?.phase;
-  const ended =
-    ['Failed', 'Terminated'].includes(state) || phase === 'Failed' || phase === 'Succeeded';
   const stuck = containersOf(pod).find(({ state }) =>
     HOPELESS_WAITS.includes(state?.waiting?.reason ?? ''),
   );
-  if (stuck === undefined && !ended) return undefined;
-  const exited = containersOf(pod).filter(({ state }) => state?.terminated);
-  const culprit = stuck ?? exited.find((it) => it.state?.terminated?.exitCode) ?? exited.at(-1);
-  return failed(
-    culprit ? describeContainer(culprit) : sentence(reason, pod?.status?.message ?? message),
+  const culprit = stuck ?? finalExit(pod);
+  if (culprit !== undefined) return failed(describeContainer(culprit));
+  const { state, reason, message } = record.observed;
+  const ended = state === 'Failed' || state === 'Terminated' || pod?.status?.phase === 'Failed';
+  return ended ? failed(sentence(reason, pod?.status?.message ?? message)) : undefined;
+}
+
+/** The container whose exit is the end of the sandbox, even if a sidecar keeps the pod running. */
+export function finalExit(pod: V1Pod | undefined): V1ContainerStatus | undefined {
+  if (pod?.spec?.restartPolicy !== 'Never' && pod?.status?.phase !== 'Succeeded') return undefined;
+  const main = mainOf(pod.spec?.containers ?? []);
+  return (
+    pod.status?.initContainerStatuses?.find(({ state }) => state?.terminated?.exitCode) ??
+    pod.status?.containerStatuses?.find(
+      ({ name, state }) => name === main?.name && state?.terminated,
+    )
   );
 }
 

@@ -1,4 +1,4 @@
-import { within } from '../../lifecycle/within.ts';
+import { within } from '../../../shared/within.ts';
 import type { Observation } from '../../lifecycle/sandbox.ts';
 import type { Cluster } from './collection.ts';
 import { kubernetesError } from './errors.ts';

@@ -30,6 +30,8 @@ const INSTANCE_METADATA = [
   'managedFields',
 ];
 
+const MAPPINGS = ['metadata', 'spec', 'template', 'podTemplate'];
+const TEXT_MAPS = ['labels', 'annotations', 'nodeSelector'];
 const TOP_LEVEL = ['apiVersion', 'kind', 'metadata', 'spec', 'status'];
 
 /** Reads the YAML that every object of `kind` starts from. */
@@ -64,20 +66,31 @@ function parseTemplate(text: string, kind: string): JsonObject {
     throw new Error(`holds a ${JSON.stringify(first.kind)}, but the provider makes a ${kind}`);
   }
 
-  const { metadata = {}, spec = {} } = withoutNulls(first) as JsonObject;
-  if (!isJsonObject(metadata) || !isJsonObject(spec)) {
-    throw new Error('metadata and spec must be mappings');
-  }
+  const metadata = tidy(first.metadata ?? {}, ['metadata']) as JsonObject;
   for (const key of INSTANCE_METADATA) delete metadata[key];
-  return { metadata, spec };
+  return { metadata, spec: tidy(first.spec ?? {}, ['spec']) };
 }
 
-/** A key with nothing after it, as under a commented-out block, says nothing. */
-function withoutNulls(value: unknown): unknown {
-  if (Array.isArray(value)) return value.filter((item) => item !== null).map(withoutNulls);
-  if (!isJsonObject(value)) return value;
-  const entries = Object.entries(value).filter(([, item]) => item !== null);
-  return Object.fromEntries(entries.map(([key, item]) => [key, withoutNulls(item)]));
+/**
+ * Drops keys with nothing after them, and checks the shapes that the merge relies on. The
+ * BatchSandbox CRD takes any pod template, and its controller cannot read one of the wrong shape.
+ */
+function tidy(value: unknown, path: string[]): unknown {
+  const [parent = '', key = ''] = ['', ...path].slice(-2);
+  const must = (shape: string): Error => new Error(`${path.join('.')} must be ${shape}`);
+  if (TEXT_MAPS.includes(parent) || (key === 'value' && path.at(-3) === 'env')) {
+    if (typeof value !== 'string') throw must('text: put it in quotes');
+    return value;
+  }
+  if (MERGE_KEYS.has(key) && !Array.isArray(value)) throw must('a list');
+  const isMapping = MAPPINGS.includes(key) || TEXT_MAPS.includes(key) || MERGE_KEYS.has(parent);
+  if (isMapping && !isJsonObject(value)) throw must('a mapping');
+  if (typeof value !== 'object' || value === null) return value;
+
+  const entries = Object.entries(value)
+    .filter(([, item]) => item !== null)
+    .map(([name, item]) => [name, tidy(item, [...path, name])] as const);
+  return Array.isArray(value) ? entries.map(([, item]) => item) : Object.fromEntries(entries);
 }
 
 /**
