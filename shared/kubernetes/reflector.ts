@@ -1,4 +1,5 @@
 import { setTimeout as sleep } from 'node:timers/promises';
+import { backoffMs } from '../backoff.ts';
 import { messageOf, type Logger } from '../logger.ts';
 import type { KubernetesClient, Page, Selection, WatchEvent } from './client.ts';
 import { hasReason, KubernetesError } from './errors.ts';
@@ -27,7 +28,6 @@ const DEFAULT_WATCH_TIMEOUT_SECONDS = 60;
 const WATCH_OVERRUN = 0.25;
 /** A watch that ends sooner counts as a failure, so that a flapping server is not hammered. */
 const STEADY_WATCH_MS = 900;
-const FIRST_BACKOFF_MS = 100;
 const MAX_BACKOFF_MS = 5000;
 
 /** Keeps a mirror in step with the cluster, by one list or one watch at a time. */
@@ -91,7 +91,9 @@ export class Reflector<O extends KubernetesObject> {
       failures = steady ? 0 : failures + 1;
       if (steady || signal.aborted) continue;
       this.#lostAt ??= performance.now();
-      await sleep(backoffMs(failures), undefined, { signal }).catch(() => undefined);
+      await sleep(backoffMs(failures, MAX_BACKOFF_MS), undefined, { signal }).catch(
+        () => undefined,
+      );
     }
   }
 
@@ -160,10 +162,4 @@ export class Reflector<O extends KubernetesObject> {
     const needsAPerson = hasReason(error, 'NotPermitted') || hasReason(error, 'NotServed');
     this.#options.log[needsAPerson ? 'error' : 'warn'](message);
   }
-}
-
-/** With jitter, so that replicas do not all come back at once. */
-function backoffMs(failures: number): number {
-  const ceiling = Math.min(MAX_BACKOFF_MS, FIRST_BACKOFF_MS * 2 ** (failures - 1));
-  return ceiling * (0.5 + Math.random() / 2);
 }
