@@ -29,9 +29,11 @@ program
     ),
   )
   .option('--force', 'replace a file that exists')
-  .action((path: string | undefined, choices: { example?: string; force?: boolean }) =>
-    initConfig(configPath(path ?? options().config), choices),
-  );
+  .action(async (given: string | undefined, choices: { example?: string; force?: boolean }) => {
+    const path = configPath(given ?? options().config);
+    await initConfig(path, choices);
+    console.log(`Wrote ${path}. Try it with: opensandbox-server check --config ${path}`);
+  });
 
 program
   .command('check')

@@ -30,7 +30,6 @@ export async function initConfig(
       throw new Error(`${path} already exists. Add --force to replace it.`);
     throw new Error(`${path} cannot be written (${code}). Name another path.`);
   }
-  console.log(`Wrote ${path}. Try it with: opensandbox-server check --config ${path}`);
 }
 
 async function readExample(name: string): Promise<string> {
