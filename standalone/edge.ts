@@ -28,6 +28,7 @@ export function localConfig(folder: string, apiKey: string, { port, gatewayPort 
     server: { host: LOOPBACK, port, api_key: apiKey },
     runtime: { type: 'process' },
     store: { path: join(folder, 'store.db') },
+    renew_intent: { enabled: true },
     ingress: {
       mode: 'gateway',
       gateway: { address: `*.localhost:${gatewayPort}`, route: { mode: 'wildcard' } },

@@ -63,13 +63,16 @@ export class Provisioner {
       ...newSandbox(id, request, at.claim('create'), at.now),
       requestDigest: digest,
     };
+    const background = waitMs === 0;
     const stored = await records.inTurn(id, async () => {
       if (operations.launches.has(id)) return undefined;
       // Before the insert, which the scheduler may hear of first.
       operations.launches.set(id, launch);
       let inserted: Sandbox | undefined;
       try {
-        return (inserted = await store.insert(record));
+        return (inserted = await store.insert(
+          background ? acknowledge(record, launch.spec) : record,
+        ));
       } finally {
         if (inserted === undefined) operations.launches.delete(id);
       }
@@ -81,6 +84,7 @@ export class Provisioner {
       .drive(id)
       .catch((error: unknown) => void (launch.error ??= asApiError(error)))
       .finally(() => operations.launches.delete(id));
+    if (background) return stored;
     await within(waitMs, driven);
     const sandbox = await records.update(id, (current) =>
       launch.error === undefined ? acknowledge(current, launch.spec) : current,

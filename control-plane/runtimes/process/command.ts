@@ -1,8 +1,8 @@
 import { accessSync, constants, statSync } from 'node:fs';
 import { delimiter, isAbsolute, join } from 'node:path';
-import { split } from 'shlex';
-import { invalidParameter, lifecycleError } from '../../errors.ts';
+import { lifecycleError } from '../../errors.ts';
 import type { LaunchSpec } from '../../lifecycle/create-request.ts';
+import { splitEntrypoint } from '../entrypoint.ts';
 import type { Command } from './process-group.ts';
 
 /** All that a sandbox inherits. A list of what to withhold would miss somebody's secret. */
@@ -23,15 +23,9 @@ export function commandFor(id: string, spec: LaunchSpec, home: string): Command 
   return { argv, env };
 }
 
-/** As on Docker, a lone element with a space in it is a command line. */
+/** The path of a program may itself hold a space. */
 export function argvOf(entrypoint: readonly string[]): readonly string[] {
-  const [only = ''] = entrypoint;
-  if (entrypoint.length > 1 || !only.includes(' ') || isExecutable(only)) return entrypoint;
-  try {
-    return split(only);
-  } catch {
-    throw invalidParameter('entrypoint has a quote that is never closed.');
-  }
+  return isExecutable(entrypoint[0] ?? '') ? entrypoint : splitEntrypoint(entrypoint);
 }
 
 function canRun(program: string, { PATH = '/usr/bin:/bin' }: Command['env']): boolean {
