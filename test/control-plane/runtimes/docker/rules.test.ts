@@ -1,0 +1,123 @@
+import t from 'tap';
+import { parseConfig } from '../../../../control-plane/config/load.ts';
+import { adoptionOf } from '../../../../control-plane/runtimes/docker/adoption.ts';
+import { chooseHosts } from '../../../../control-plane/runtimes/docker/hosts.ts';
+import { limitSettings } from '../../../../control-plane/runtimes/docker/limits.ts';
+import { portsToPublish } from '../../../../control-plane/runtimes/docker/network.ts';
+import { Ports } from '../../../../control-plane/runtimes/docker/ports.ts';
+import { hidesExecd } from '../../../../control-plane/runtimes/docker/prepared-images.ts';
+
+const configOf = (toml: string) => parseConfig(`runtime.type = "docker"\n${toml}`).config;
+
+t.test('chooses the address that clients are told, and the one that the server uses', async (t) => {
+  const bridge = 'docker.network_mode = "bridge"\n';
+  const cases: [toml: string, inContainer: boolean, advertised: string, local: string][] = [
+    ['', false, '192.0.2.7', '127.0.0.1'],
+    ['server.host = "192.0.2.8"', false, '192.0.2.8', '192.0.2.8'],
+    ['docker.host_ip = "192.0.2.9"', true, '192.0.2.9', '192.0.2.9'],
+    ['docker.host_ip = "host.docker.internal"', false, '192.0.2.7', '127.0.0.1'],
+    [
+      'server.eip = "https://edge.test:8443/"\ndocker.host_ip = "192.0.2.9"',
+      true,
+      'edge.test',
+      '192.0.2.9',
+    ],
+    ['server.eip = "2001:db8::1"', false, '2001:db8::1', '127.0.0.1'],
+    [`${bridge}docker.publish_host = "127.0.0.1"`, false, '127.0.0.1', '127.0.0.1'],
+    ['docker.publish_host = "127.0.0.1"', false, '192.0.2.7', '127.0.0.1'],
+  ];
+  for (const [toml, inContainer, advertised, local] of cases) {
+    t.same(
+      chooseHosts(configOf(toml), { inContainer, outboundAddress: '192.0.2.7' }),
+      { advertised, local },
+      toml,
+    );
+  }
+});
+
+t.test('publishes only the ports that somebody needs', async (t) => {
+  const execd = 'runtime.execd_image = "execd"\n';
+  const named = 'docker.network_mode = "foo"\n';
+  t.same(portsToPublish(configOf(execd), {}), []);
+  t.same(portsToPublish(configOf(execd + named), {}), [44772, 8080]);
+  t.same(portsToPublish(configOf(execd + named), { secureAccessToken: 'x' }), []);
+  t.same(portsToPublish(configOf(named), {}), []);
+  t.same(portsToPublish(configOf(`${named}docker.host_ip = "192.0.2.9"`), {}), [8080]);
+});
+
+t.test('keeps the ports of a suspended sandbox, and says when the range is used up', async (t) => {
+  const suspended = { observed: { details: { ports: '{"8080":9301}' } } };
+  const { docker } = configOf(
+    '[docker]\npublish_host = "127.0.0.1"\nport_range_min = 9301\nport_range_max = 9302',
+  );
+  const ports = new Ports(docker, { all: () => [suspended] });
+  t.same(await ports.reserve('a', [8080]), { 8080: 9302 });
+  await t.rejects(ports.reserve('b', [8080]), { code: 'DOCKER::NO_FREE_PORT' });
+  ports.release('a');
+  t.same(await ports.reserve('b', [8080]), { 8080: 9302 });
+});
+
+t.test('applies a limit only on an engine that enforces it', async (t) => {
+  const onXfs = { Driver: 'overlay2', DriverStatus: [['Backing Filesystem', 'xfs']] };
+  t.same(limitSettings({ 'ephemeral-storage': '1Gi', gpu: '2' }, onXfs), {
+    StorageOpt: { size: '1073741824' },
+    DeviceRequests: [{ Count: 2, Capabilities: [['gpu']] }],
+  });
+  t.throws(() => limitSettings({ disk: '1Gi', storage: '2Gi' }, onXfs), /storage differs/);
+  t.throws(
+    () => limitSettings({ disk: '1Gi' }, { Driver: 'overlayfs' }),
+    /disk cannot be enforced/,
+  );
+  t.throws(() => limitSettings({ memory: '1Gi' }, { MemoryLimit: false }), /cannot be enforced/);
+});
+
+t.test('sees which mounts would hide an execd that is built into the image', async (t) => {
+  t.ok(hidesExecd({}, ['tools:/opt/:rw']));
+  t.ok(hidesExecd({ Config: { Volumes: { '/opt/opensandbox': {} } } }, []));
+  t.notOk(hidesExecd({}, ['tools:/opt/open:rw', 'data:/data']));
+});
+
+t.test('adoption', async (t) => {
+  const now = Date.parse('2026-06-01T12:00:00Z');
+  const adopt = (Labels: object, inherited = {}, State = {}) =>
+    adoptionOf(
+      'a',
+      { container: { Config: { Labels }, State }, inherited, files: {} },
+      now,
+      60_000,
+    );
+
+  await t.test("does not take a snapshot's deadline or token for the sandbox's", async (t) => {
+    const inherited = {
+      'opensandbox.io/expires-at': '2026-06-01T12:00:30+00:00',
+      'opensandbox.io/egress-auth-token': 'old',
+    };
+    const { record, warning } = adopt(
+      { ...inherited, 'opensandbox.io/manual-cleanup': 'true' },
+      inherited,
+    );
+    t.strictSame([record.expiresAt, record.egressToken, warning], [null, undefined, undefined]);
+  });
+
+  await t.test(
+    'warns of a missing deadline, and of a malformed one even on a manual sandbox',
+    async (t) => {
+      t.match(adopt({}), { record: { expiresAt: null }, warning: /will not expire/ });
+      const labels = {
+        'opensandbox.io/expires-at': '2026-02-30T00:00:00Z',
+        'opensandbox.io/manual-cleanup': 'true',
+      };
+      t.match(adopt(labels).warning, /malformed/);
+    },
+  );
+
+  await t.test('tells a suspended container from one that crashed', async (t) => {
+    const labels = { 'opensandbox.io/lifecycle': '{"activeTTLSeconds":60}' };
+    t.same(adopt(labels, {}, { Status: 'exited', ExitCode: 137 }).record.hold, {
+      by: 'idle',
+      since: now,
+    });
+    t.equal(adopt(labels, {}, { Status: 'exited', ExitCode: 1 }).record.hold, undefined);
+    t.equal(adopt({}, {}, { Status: 'exited', ExitCode: 137 }).record.hold, undefined);
+  });
+});
