@@ -95,11 +95,19 @@ function afterHold(
   head: RequestHead,
   destination: Destination,
 ): Wait {
-  const current = (): Route | undefined => phases.resolver.find(destination)?.route;
+  const { resolver, throttle } = phases;
   return {
     kind: 'wait',
     async settle(signal) {
+      let activity: Activity | undefined;
+      const current = (): Route | undefined => {
+        const route = resolver.find(destination)?.route;
+        // Or an app that starts slowly would be suspended again under those who wait for it.
+        if (route?.state === 'ready') activity ??= throttle?.begin(route, destination.port);
+        return route;
+      };
       const outcome = await room.hold(head, destination.port, current, signal);
+      if (activity !== undefined) throttle?.end(activity);
       phases.tally.countHold(outcome);
       if (outcome === 'over') return judgeAgain(phases, head, destination, signal);
       if (outcome === 'full') return refuse(phases, 'too-many-held', head, destination);

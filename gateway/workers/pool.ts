@@ -133,6 +133,7 @@ export class WorkerPool implements Serving {
         member.stage = 'listening';
         this.port = message.port;
         this.#failuresInARow = 0;
+        this.#log.info({ worker: member.worker.process.pid }, 'a worker serves');
         if (this.workers() === this.#starting?.size) this.#starting.resolve();
         return;
       case 'failed':
