@@ -8,7 +8,7 @@ process.chdir(fileURLToPath(new URL('..', import.meta.url)));
 const { resolve } = createRequire(import.meta.url);
 
 /** Pages and example files, read at run time from beside the code that serves them. */
-const ASSET_FOLDERS = ['control-plane/assets'];
+const ASSET_FOLDERS = ['control-plane/assets', 'standalone/assets'];
 
 /** Browser bundles for /docs and /redoc. Copied so that users need not install their packages. */
 const VENDOR_FILES = [

@@ -2,7 +2,7 @@ import { randomBytes } from 'node:crypto';
 import { once } from 'node:events';
 import { mkdtempSync, rmSync } from 'node:fs';
 import { tmpdir } from 'node:os';
-import { extname, join } from 'node:path';
+import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { fileURLToPath } from 'node:url';
 import { request } from 'undici';
@@ -28,7 +28,7 @@ const INTERVAL_SECONDS = 3;
 const ACTIVE_TTL_SECONDS = 10;
 const TRAFFIC_SECONDS = 8;
 
-const APP = fileURLToPath(new URL(`demo-app${extname(import.meta.url)}`, import.meta.url));
+const APP = fileURLToPath(new URL('assets/demo-app.js', import.meta.url));
 
 /** Runs until `stopping`, and then removes every sandbox and file that it made. */
 export async function runDemo(given: Partial<Ports>, stopping: AbortSignal): Promise<void> {
@@ -122,7 +122,7 @@ Ctrl-C stops everything.
 function webSandbox(port: number): object {
   return {
     image: { uri: 'demo' },
-    entrypoint: [process.execPath, ...process.execArgv, APP, `${port}`],
+    entrypoint: [process.execPath, APP, `${port}`],
     resourceLimits: {},
     timeout: 60,
     extensions: { 'access.renew.extend.seconds': '3600' },

@@ -81,28 +81,35 @@ export class Sandboxes implements SandboxService {
     const settled = (sandbox: Sandbox): boolean =>
       statusOf(sandbox).state !== 'Running' || (sandbox.operation ?? sandbox.hold) === undefined;
     await this.#context.records.until(id, settled, SETTLE_MS);
-    await this.#change(id, (sandbox) => {
-      if (statusOf(sandbox).state !== 'Running' || sandbox.operation !== undefined) {
-        throw this.#wrongState(sandbox, 'DOCKER::SANDBOX_NOT_RUNNING', 'paused');
-      }
-      const operation = this.#scheduler.circumstances().claim('stop');
-      return { ...sandbox, hold: { by: 'user' }, operation };
-    });
-    await this.#scheduler.drive(id);
+    await this.#change(
+      id,
+      (sandbox) => {
+        if (statusOf(sandbox).state !== 'Running' || sandbox.operation !== undefined) {
+          throw this.#wrongState(sandbox, 'DOCKER::SANDBOX_NOT_RUNNING', 'paused');
+        }
+        const operation = this.#scheduler.circumstances().claim('stop');
+        return { ...sandbox, hold: { by: 'user' }, operation };
+      },
+      { drives: true },
+    );
   }
 
   async resume(id: string): Promise<void> {
     this.#requireRuntime();
-    await this.#change(id, (sandbox) => {
-      const { state } = statusOf(sandbox);
-      // Nobody can foresee a suspension or a wake, so a resume that meets one half-way is taken.
-      const underWay = sandbox.hold?.by === 'idle' && (state === 'Pausing' || state === 'Resuming');
-      if (state !== 'Paused' && !underWay) {
-        throw this.#wrongState(sandbox, 'DOCKER::SANDBOX_NOT_PAUSED', 'resumed');
-      }
-      return askToResume(sandbox);
-    });
-    await this.#scheduler.drive(id);
+    await this.#change(
+      id,
+      (sandbox) => {
+        const { state } = statusOf(sandbox);
+        // Nobody can foresee a suspension or a wake, so a resume that meets one half-way is taken.
+        const underWay =
+          sandbox.hold?.by === 'idle' && (state === 'Pausing' || state === 'Resuming');
+        if (state !== 'Paused' && !underWay) {
+          throw this.#wrongState(sandbox, 'DOCKER::SANDBOX_NOT_PAUSED', 'resumed');
+        }
+        return askToResume(sandbox);
+      },
+      { drives: true },
+    );
   }
 
   async renew(id: string, expiresAt: number): Promise<Sandbox> {
@@ -134,13 +141,20 @@ export class Sandboxes implements SandboxService {
     return events;
   }
 
-  /** Stores a change durably. A sandbox on its way out is as good as gone. */
-  async #change(id: string, change: (sandbox: Sandbox) => Sandbox): Promise<Sandbox> {
+  /** Stores a change durably. With `drives`, also carries out what follows from it. */
+  async #change(
+    id: string,
+    change: (sandbox: Sandbox) => Sandbox,
+    { drives } = { drives: false },
+  ): Promise<Sandbox> {
     const { records, store } = this.#context;
     const changed = await records.update(id, (sandbox) =>
+      // A sandbox on its way out is as good as gone.
       change(this.#found(id, sandbox.ending === undefined ? sandbox : undefined)),
     );
-    await store.sync();
+    // At once, before a tick can take the step and with it the runtime's refusal.
+    const driven = drives ? this.#scheduler.drive(id) : undefined;
+    await Promise.all([store.sync(), driven]);
     return this.#found(id, changed);
   }
 
