@@ -61,6 +61,7 @@ function tomlHint(toml: string, line: number): string {
   const text = toml.split('\n')[line - 1] ?? '';
   if (/[\u2018\u2019\u201c\u201d]/.test(text)) return 'Replace the curly quotes with plain ones.';
   if (/[\u00a0\u200b\u3000\ufeff]/.test(text)) return 'Retype the line: it has an unusual blank.';
+  if (text.startsWith('```')) return 'Remove the code fence around the text.';
   if (text.includes('\\')) return "Put text with backslashes in single quotes: 'C:\\folder'.";
   if (/=\s*(null|None)\b/.test(text)) return 'TOML has no null: remove the line.';
   return 'Write each key once, as key = value, with text in quotes.';

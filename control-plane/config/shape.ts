@@ -40,9 +40,7 @@ function shapeTable(schema: TObject, given: JsonObject, prefix: string, found: F
   }
   const shaped: JsonObject = {};
   for (const [name, inner] of Object.entries(schema.properties)) {
-    // OpenSandbox's files write "" for "not set".
-    const isBlank = given[name] === '' && KindGuard.IsOptional(inner);
-    const value: unknown = (isBlank ? undefined : given[name]) ?? structuredClone(inner.default);
+    const value: unknown = unquote(inner, given[name]) ?? structuredClone(inner.default);
     if (value === undefined && KindGuard.IsOptional(inner)) continue;
     const key = prefix + name;
     if (KindGuard.IsObject(inner) && isTable(value)) {
@@ -55,6 +53,15 @@ function shapeTable(schema: TObject, given: JsonObject, prefix: string, found: F
     }
   }
   return shaped;
+}
+
+/** OpenSandbox takes "" for "not set", and numbers and flags in quotes, which templates write. */
+function unquote(schema: TSchema, value: unknown): unknown {
+  if (typeof value !== 'string') return value;
+  if (value === '' && KindGuard.IsOptional(schema)) return undefined;
+  if (KindGuard.IsBoolean(schema) && /^(true|false)$/i.test(value)) return /^t/i.test(value);
+  const isNumeric = KindGuard.IsInteger(schema) || KindGuard.IsNumber(schema);
+  return isNumeric && /^\d+(\.\d+)?$/.test(value) ? Number(value) : value;
 }
 
 function isTable(value: unknown): value is JsonObject {
@@ -82,9 +89,9 @@ function expectation(schema: TSchema): string {
   if (KindGuard.IsInteger(schema) || KindGuard.IsNumber(schema)) {
     const kind = KindGuard.IsInteger(schema) ? 'a whole number' : 'a number';
     const top = schema.maximum === undefined ? 'up' : `to ${schema.maximum}`;
-    return `${kind} from ${schema.minimum} ${top}, without quotes`;
+    return `${kind} from ${schema.minimum} ${top}`;
   }
-  if (KindGuard.IsBoolean(schema)) return 'true or false, without quotes';
+  if (KindGuard.IsBoolean(schema)) return 'true or false';
   if (KindGuard.IsString(schema)) return `${schema.minLength ? 'non-empty ' : ''}text in quotes`;
   if (KindGuard.IsRecord(schema)) return 'a table of quoted values, such as { name = "value" }';
   if (!KindGuard.IsArray(schema)) return 'a table, under a [heading] of its own';

@@ -17,7 +17,7 @@ export const VARIABLES: Readonly<Record<string, Variable>> = {
   OPENSANDBOX_SERVER_REDIS_DSN: { key: 'renew_intent.redis.dsn' },
   OPENSANDBOX_SECURE_ACCESS_KEYS: { key: 'ingress.secure_access.keys', read: readSigningKeys },
   OPENSANDBOX_SECURE_ACCESS_ACTIVE_KEY: { key: 'ingress.secure_access.active_key' },
-  PENDING_FAILURE_TTL: { key: 'limits.pending_failure_ttl_seconds', read: Number },
+  PENDING_FAILURE_TTL: { key: 'limits.pending_failure_ttl_seconds' },
 };
 
 /** Writes the variables into the parsed file. Returns the variable behind each key that it set. */

@@ -67,6 +67,13 @@ t.test('blank optional keys are unset, and the provider is read in any case', as
   t.equal(config.kubernetes.workload_provider, 'agent-sandbox');
 });
 
+t.test('numbers and flags may be in quotes', async (t) => {
+  const { server } = parseConfig(
+    `${DOCKER}[server]\nport = "80"\nconsole_enabled = "False"`,
+  ).config;
+  t.hasStrict(server, { port: 80, console_enabled: false });
+});
+
 t.test('the environment beats the file', async (t) => {
   const file = `${gateway('gw.test', 'uri')}[server]\napi_key = "file"`;
   t.equal(parseConfig(file, { OPENSANDBOX_SERVER_API_KEY: '' }).config.server.api_key, '');
@@ -86,7 +93,7 @@ t.test('a refusal names the file, the line, the key and the mend', async (t) => 
   const refused: [string, RegExp][] = [
     ['', /^a.toml: runtime.type is missing. Set it to one of "process", "docker"/],
     [
-      `${DOCKER}[server]\n\nport = "80"`,
+      `${DOCKER}[server]\n\nport = "http"`,
       /^a.toml, line 5: server.port must be a whole number from 0 to 65535/,
     ],
     [

@@ -1,0 +1,73 @@
+import { readdirSync, readFileSync } from 'node:fs';
+import { basename, join } from 'node:path';
+import t from 'tap';
+import { parseConfig } from '../../../control-plane/config/load.ts';
+import { configKeys } from '../../../control-plane/config/shape.ts';
+import { VARIABLES } from '../../../control-plane/config/sources.ts';
+import { ROOT } from '../../support/programs.ts';
+
+const readPage = (name: string) => readFileSync(join(ROOT, 'docs', name), 'utf8');
+
+/** The cells of the table rows that lie between a heading and the next of its rank. */
+function rowsUnder(heading: string, page: string): string[][] {
+  const section = readPage(page).split(`\n## ${heading}\n`)[1]!.split('\n## ')[0]!;
+  return section
+    .split('\n')
+    .filter((line) => line.startsWith('| `'))
+    .map((line) =>
+      line
+        .split('|')
+        .slice(1, -1)
+        .map((cell) => cell.trim()),
+    );
+}
+
+t.test('the manual lists every config key, with its default and its meaning', async (t) => {
+  const expected = configKeys().map(([key, { default: value, description, anyOf }]) => {
+    const words = anyOf?.map((word: { const: string }) => `\`"${word.const}"\``).join(', ');
+    const shown =
+      Array.isArray(value) && value.length > 0 ? value.join(', ') : `\`${JSON.stringify(value)}\``;
+    return [
+      `\`${key}\``,
+      value === undefined ? '' : shown,
+      words ? `${description}: ${words}` : description,
+    ];
+  });
+  const listed = rowsUnder('Keys', 'server-config.md').map((row) =>
+    row.map((cell) => cell.replaceAll('\\_', '_')),
+  );
+  t.same(listed, expected);
+});
+
+t.test('the manual lists every variable that sets a key', async (t) => {
+  const listed = rowsUnder('Environment', 'server-config.md').map(
+    ([name, key]) => `${name} ${key}`,
+  );
+  for (const [name, { key }] of Object.entries(VARIABLES)) {
+    t.ok(
+      listed.some((row) => row.startsWith(`\`${name}\` \`${key}\``)),
+      name,
+    );
+  }
+});
+
+t.test("the manual's example files load without a warning", async (t) => {
+  const examples = [...readPage('server-config.md').matchAll(/```toml\n([^`]*)```/g)];
+  t.ok(examples.length > 0);
+  for (const [, toml] of examples) t.same(parseConfig(toml!).warnings, []);
+});
+
+t.test('the manual lists every error code, with its status', async (t) => {
+  const folder = join(ROOT, 'control-plane');
+  const codes = new Set<string>();
+  for (const file of readdirSync(folder, { recursive: true, encoding: 'utf8' })) {
+    if (basename(file) !== 'errors.ts') continue;
+    for (const [name, table] of Object.entries(await import(join(folder, file)))) {
+      if (!name.endsWith('_ERRORS')) continue;
+      for (const [code, status] of Object.entries(table as object))
+        codes.add(`\`${code}\` ${status}`);
+    }
+  }
+  const listed = rowsUnder('Errors', 'api.md').map(([code, status]) => `${code} ${status}`);
+  t.same(listed.toSorted(), [...codes].toSorted());
+});
