@@ -27,6 +27,8 @@ const LOOKUP_BURST = 6;
 const MAX_IDS_PER_LOOKUP = 100;
 /** In place of a look-up, past that budget. A working watch brings a change in far less. */
 const WATCH_LAG_MS = 50;
+/** Short, since it bounds how long a dead watch can send traffic to an address that has moved on. */
+const WATCH_TIMEOUT_SECONDS = 20;
 
 /** Routes to the sandbox objects of every namespace. */
 export function createKubernetesProvider(options: KubernetesProviderOptions): Provider {
@@ -52,8 +54,12 @@ class KubernetesProvider implements Provider {
     this.#client = await connectKubernetes({ kubeconfig, readLimit });
     if (this.#closed) return;
 
-    const slim = (object: Workload): Route => routeOf(type, object);
-    this.#cache = new WatchCache(this.#client, { resources: WORKLOADS[type], slim, log });
+    this.#cache = new WatchCache(this.#client, {
+      resources: WORKLOADS[type],
+      slim: (object: Workload) => routeOf(type, object),
+      watchTimeoutSeconds: WATCH_TIMEOUT_SECONDS,
+      log,
+    });
     let synced = false;
     this.#cache.subscribe((next, previous) => {
       const ids = this.#index.update(next, previous);
@@ -66,13 +72,7 @@ class KubernetesProvider implements Provider {
   }
 
   async catchUp(ids: readonly string[]): Promise<void> {
-    await Promise.all(
-      this.#selectionsFor(ids).map((selection) =>
-        this.#lookups.reserve(0) === undefined
-          ? sleep(WATCH_LAG_MS)
-          : this.#cache?.verify(selection),
-      ),
-    );
+    await Promise.all(this.#selectionsFor(ids).map((selection) => this.#lookUp(selection)));
   }
 
   staleness(): number {
@@ -84,6 +84,12 @@ class KubernetesProvider implements Provider {
     this.#cache?.close();
     this.#client?.close();
     return Promise.resolve();
+  }
+
+  async #lookUp(selection: Selection): Promise<void> {
+    if (this.#lookups.reserve(0) !== undefined) return this.#cache?.verify(selection);
+    await sleep(WATCH_LAG_MS);
+    if (this.staleness() > 0) throw new Error('Kubernetes is out of touch');
   }
 
   #publish(id: string, sink: RouteSink): void {

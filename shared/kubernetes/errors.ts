@@ -37,6 +37,7 @@ export function hasReason(error: unknown, reason: string): error is KubernetesEr
 }
 
 const MAX_QUOTED_LENGTH = 1000;
+const READS: readonly Call['verb'][] = ['get', 'list', 'watch'];
 
 /** Explains a response that is not a success. */
 export function refusalOf(call: Call, status: number, body: string): KubernetesError {
@@ -45,10 +46,7 @@ export function refusalOf(call: Call, status: number, body: string): KubernetesE
   const message = said.slice(0, MAX_QUOTED_LENGTH);
 
   if (status === 404 && lacksResource(call, answer, message)) return notServed([call.resource]);
-  // Quotas and admission policies answer 403 too, and their own words are the cause.
-  if (status === 403 && (call.verb !== 'create' || / cannot create resource /.test(message))) {
-    if (!/admission|quota|denied request/i.test(message)) return notPermitted(call, message);
-  }
+  if (status === 403 && lacksPermission(call, message)) return notPermitted(call, message);
   const reason = typeof answer?.reason === 'string' ? answer.reason : 'Unknown';
   const cause = status === 401 ? 'the credentials were not accepted' : message;
   return new KubernetesError(status, reason, `Cannot ${describe(call)}: ${cause} (${status})`);
@@ -79,6 +77,11 @@ function lacksResource({ verb }: Call, answer: JsonObject | undefined, message: 
   if (verb === 'list' || verb === 'watch' || answer === undefined) return true;
   const named = isJsonObject(answer.details) && answer.details.name !== undefined;
   return !named && message.includes('could not find the requested resource');
+}
+
+/** Quotas and admission policies refuse writes with 403 too, and their own words are the cause. */
+function lacksPermission({ verb }: Call, message: string): boolean {
+  return READS.includes(verb) || message.includes(` cannot ${verb} resource `);
 }
 
 function subject({ resource, subresource }: Call): string {

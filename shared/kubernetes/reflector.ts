@@ -88,10 +88,10 @@ export class Reflector<O extends KubernetesObject> {
         this.#version = undefined;
         if (!signal.aborted) this.#complain(error);
       }
-      failures = steady ? 0 : failures + 1;
+      if (steady) failures = 0;
       if (steady || signal.aborted) continue;
       this.#lostAt ??= performance.now();
-      await sleep(backoffMs(failures, MAX_BACKOFF_MS), undefined, { signal }).catch(
+      await sleep(backoffMs(++failures, MAX_BACKOFF_MS), undefined, { signal }).catch(
         () => undefined,
       );
     }

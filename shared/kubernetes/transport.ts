@@ -23,6 +23,7 @@ export class Transport {
   readonly #config: KubeConfig;
   readonly #protocol: typeof http | typeof https;
   readonly #agent: http.Agent;
+  #closed = false;
 
   constructor(config: KubeConfig, skipTlsVerify: boolean) {
     const cluster = config.getCurrentCluster();
@@ -62,7 +63,8 @@ export class Transport {
         });
         request.on('error', (error) => {
           // The other side may have closed a kept connection just as it was used.
-          if (request.reusedSocket && method === 'GET' && !answered && !signal.aborted) attempt();
+          const mayRepeat = request.reusedSocket && method === 'GET' && !answered;
+          if (mayRepeat && !signal.aborted && !this.#closed) attempt();
           else reject(error);
         });
         request.end(body);
@@ -72,6 +74,7 @@ export class Transport {
   }
 
   close(): void {
+    this.#closed = true;
     this.#agent.destroy();
   }
 

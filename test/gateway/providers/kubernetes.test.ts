@@ -87,5 +87,13 @@ for (const { type, kind, agentVersion } of VARIANTS) {
       }
       t.ok(lists().length - before <= 6 + (2 * (performance.now() - began)) / 1000);
     });
+
+    await t.test('in an outage routes stay, and no id is declared unknown', async (t) => {
+      const { provider, routes } = await follow(t);
+      await cluster.stop();
+      await eventually('staleness', () => provider.staleness() > 0);
+      for (let round = 0; round < 8; round++) await t.rejects(provider.catchUp!(['nobody']));
+      t.equal(routes.get('early')?.state, 'ready');
+    });
   });
 }
