@@ -101,7 +101,7 @@ function operationOf(text: string | undefined): Operation | undefined {
   return { kind, owner, until, ...(acknowledged === true && { acknowledged }) };
 }
 
-function isTime(value: unknown): value is number {
+export function isTime(value: unknown): value is number {
   return typeof value === 'number' && !Number.isNaN(new Date(value).getTime());
 }
 

@@ -7,7 +7,7 @@ import { WorkQueue } from './work-queue.ts';
 import type { Workloads } from './workloads.ts';
 
 /**
- * A BatchSandbox whose entrypoint has ended goes back to `Pending` and stays there. Only its pod
+ * A BatchSandbox whose entrypoint has ended stays `Pending`, or `Resuming`, for good. Only its pod
  * knows better, so this looks at the pod and notes the exit on the object, for every replica.
  */
 export function noteExits(cluster: Cluster, workloads: Workloads): WorkQueue {
@@ -15,9 +15,10 @@ export function noteExits(cluster: Cluster, workloads: Workloads): WorkQueue {
     const workload = workloads.peek(name);
     if (workload === undefined || !mayHaveExited(workload)) return true;
     const exit = finalExit(await unless(findPod(cluster, workload), 'NotPermitted', 'NotServed'));
-    if (exit === undefined) return true;
+    // A pod that was ready changes the object when it exits. One that is resuming may never be.
+    if (exit === undefined) return workload.record?.observed.state !== 'Resuming';
     const note = {
-      // Ties the note to this spell of `Pending`: a pod that replaces this one begins another.
+      // Ties the note to this spell of waiting: a pod that replaces this one begins another.
       since: workload.record?.observed.since,
       code: exit.state?.terminated?.exitCode,
       message: describeContainer(exit),
@@ -33,5 +34,7 @@ export function noteExits(cluster: Cluster, workloads: Workloads): WorkQueue {
 
 /** A create that is under way looks at the pod itself. */
 function mayHaveExited({ record }: Workload): boolean {
-  return record?.observed.reason === 'CREATING' && record.operation === undefined;
+  if (record === undefined || record.operation !== undefined) return false;
+  const { reason, location } = record.observed;
+  return (reason === 'CREATING' || reason === 'RESUMING') && location === undefined;
 }

@@ -28,7 +28,8 @@ export const EXIT_ANNOTATION = 'opensandbox.io/exit';
 /** Names the SandboxClaim whose policy a Sandbox was given. */
 export const POLICY_SOURCE_ANNOTATION = 'opensandbox.io/lifecycle-from-claim';
 
-/** On a Lease: the last activity that a server wrote, as JSON. */
+/** On a Lease, as JSON: the active TTL in force since when, and the last activity that a server wrote. */
+export const ACTIVE_TTL_ANNOTATION = 'opensandbox.io/active-ttl';
 export const ACTIVITY_ANNOTATION = 'opensandbox.io/activity';
 
 /** Written by the controllers, for a pod that came from a pool. */

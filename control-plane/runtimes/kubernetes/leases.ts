@@ -1,32 +1,31 @@
-import { parseJsonObject } from '../../../shared/json.ts';
+import { parseJsonObject, type JsonObject } from '../../../shared/json.ts';
 import { ID_LABEL } from '../../../shared/kubernetes/keys.ts';
 import { isLabelValue } from '../../../shared/kubernetes/names.ts';
 import type { KubernetesObject } from '../../../shared/kubernetes/objects.ts';
 import { LEASES } from '../../../shared/kubernetes/resources.ts';
 import { parseTimestamp } from '../../../shared/timestamp.ts';
 import type { Activity, ActivitySource, Sandbox } from '../../lifecycle/sandbox.ts';
+import { isTime } from './annotations.ts';
 import { Collection, type Cluster, type Versioned } from './collection.ts';
 import { unavailable } from './errors.ts';
-import { ACTIVITY_ANNOTATION } from './keys.ts';
+import { ACTIVE_TTL_ANNOTATION, ACTIVITY_ANNOTATION } from './keys.ts';
 import type { Workload } from './record.ts';
 import { WorkQueue } from './work-queue.ts';
 import type { Workloads } from './workloads.ts';
 
 interface LeaseObject extends KubernetesObject {
-  spec?: { leaseDurationSeconds?: number; acquireTime?: string; renewTime?: string };
+  spec?: { renewTime?: string };
 }
 
 export interface Lease extends Versioned {
   /** Absent from a Lease that somebody else made. */
   readonly ownerUid?: string;
   /** The active TTL in force, and since when it has been. */
-  readonly ttlSeconds?: number;
-  readonly acquiredAt?: number;
+  readonly ttl?: { readonly seconds: number; readonly since: number };
   readonly activity?: Activity;
 }
 
 const SERVER_SOURCES: readonly ActivitySource[] = ['gateway', 'proxy', 'probe'];
-const MAX_INT32 = 2 ** 31 - 1;
 const MAX_ATTEMPTS = 5;
 
 /**
@@ -74,24 +73,25 @@ export class Leases {
   /** Resolves to `false` if `lease` was out of date. */
   async #write(name: string, lease: Lease | undefined, activity?: Activity): Promise<boolean> {
     const workload = this.#workloads.peek(name);
-    if (workload === undefined) return true;
-    if (!this.collection.isOpen) return false;
+    if (workload === undefined || workload.deleted) return true;
     const settled = isSettled(workload, lease);
     const renewal = activity && activity.at > (lease?.activity?.at ?? 0) ? activity : undefined;
     if (settled && renewal === undefined) return true;
+    if (!this.collection.isOpen) return false;
 
     const ours = lease === undefined || lease.ownerUid !== undefined;
+    const seconds = ttlOf(workload);
+    const ttl = seconds === undefined ? null : JSON.stringify({ seconds, since: Date.now() });
     const changes = {
       metadata: {
         ownerReferences: ours ? [this.#workloads.ownerReference(workload)] : undefined,
         labels: ours && isLabelValue(workload.id) ? { [ID_LABEL]: workload.id } : undefined,
-        annotations: renewal && { [ACTIVITY_ANNOTATION]: JSON.stringify(renewal) },
+        annotations: {
+          [ACTIVE_TTL_ANNOTATION]: settled ? undefined : ttl,
+          [ACTIVITY_ANNOTATION]: renewal && JSON.stringify(renewal),
+        },
       },
-      spec: {
-        leaseDurationSeconds: settled ? undefined : (ttlOf(workload) ?? null),
-        acquireTime: settled ? undefined : microTime(Date.now()),
-        renewTime: renewal && microTime(renewal.at),
-      },
+      spec: { renewTime: renewal && microTime(renewal.at) },
     };
     const written = lease
       ? this.collection.patch(lease, changes)
@@ -106,7 +106,7 @@ export class Leases {
  */
 export function withLease(record: Sandbox, workload: Workload, lease: Lease | undefined): Sandbox {
   if (record.idlePolicy === undefined) return record;
-  const since = isSettled(workload, lease) ? (lease?.acquiredAt ?? 0) : Date.now();
+  const since = isSettled(workload, lease) ? (lease?.ttl?.since ?? 0) : Date.now();
   const activity = lease?.activity;
   return {
     ...record,
@@ -115,33 +115,31 @@ export function withLease(record: Sandbox, workload: Workload, lease: Lease | un
   };
 }
 
+/** Whether the Lease is this object's, and knows its TTL. A policy that comes back starts afresh. */
 function isSettled(workload: Workload, lease: Lease | undefined): boolean {
-  // Forgetting the TTL lets a policy that comes back start afresh.
-  if (workload.record?.idlePolicy === undefined) {
-    return lease?.ownerUid !== workload.uid || lease.ttlSeconds === undefined || workload.deleted;
-  }
-  if (lease === undefined) return workload.deleted;
-  const owned = (lease.ownerUid ?? workload.uid) === workload.uid;
-  return owned && lease.acquiredAt !== undefined && lease.ttlSeconds === ttlOf(workload);
+  const seconds = ttlOf(workload);
+  if (seconds === undefined) return lease?.ttl === undefined;
+  return lease?.ttl?.seconds === seconds && (lease.ownerUid ?? workload.uid) === workload.uid;
 }
 
+/** 0 for a policy that only wakes. */
 function ttlOf({ record }: Workload): number | undefined {
-  const seconds = record?.idlePolicy?.activeTTLSeconds;
-  return seconds && Math.min(seconds, MAX_INT32);
+  return record?.idlePolicy && (record.idlePolicy.activeTTLSeconds ?? 0);
 }
 
 function readLease({ metadata, spec }: LeaseObject, ownerKind: string): Lease {
+  const annotation = (key: string): JsonObject =>
+    parseJsonObject(metadata.annotations?.[key] ?? '{}') ?? {};
+  const { seconds, since } = annotation(ACTIVE_TTL_ANNOTATION);
+  const written = annotation(ACTIVITY_ANNOTATION);
   const at = parseTimestamp(spec?.renewTime ?? '');
-  const written = parseJsonObject(metadata.annotations?.[ACTIVITY_ANNOTATION] ?? '{}');
   // Whoever else renews the Lease leaves the annotation behind.
-  const source =
-    SERVER_SOURCES.find((it) => it === written?.source && at === written.at) ?? 'lease';
+  const source = SERVER_SOURCES.find((it) => it === written.source && at === written.at) ?? 'lease';
   return {
     name: metadata.name,
     version: metadata.resourceVersion,
     ownerUid: metadata.ownerReferences?.find(({ kind }) => kind === ownerKind)?.uid,
-    ttlSeconds: spec?.leaseDurationSeconds,
-    acquiredAt: parseTimestamp(spec?.acquireTime ?? ''),
+    ttl: typeof seconds === 'number' && isTime(since) ? { seconds, since } : undefined,
     activity: at === undefined ? undefined : { at, source },
   };
 }

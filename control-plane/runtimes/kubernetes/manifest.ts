@@ -10,9 +10,9 @@ import type { Sandbox } from '../../lifecycle/sandbox.ts';
 import { annotationsOf, extensionAnnotations, present, timestamp } from './annotations.ts';
 import { taskTemplate } from './command.ts';
 import { MANUAL_CLEANUP_LABEL, RESERVED_PREFIX, SNAPSHOT_ID_LABEL } from './keys.ts';
+import { mergeTemplate } from './merge.ts';
 import { buildPod, wantsIsolation } from './pod.ts';
 import type { Provider } from './providers.ts';
-import { mergeTemplate } from './template.ts';
 
 /** What the server's settings contribute to every object. */
 export interface Blueprint {

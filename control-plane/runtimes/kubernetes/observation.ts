@@ -31,7 +31,7 @@ export function observe(
   if (status.state === 'Stopping') return { ...status, reason: 'DELETING', since };
 
   const exit = parseJsonObject(annotations?.[EXIT_ANNOTATION] ?? '{}');
-  if (status.state === 'Pending' && exit?.since === since) {
+  if ((status.state === 'Pending' || status.state === 'Resuming') && exit?.since === since) {
     const state = exit.code === 0 ? 'Terminated' : 'Failed';
     return { state, reason: state.toUpperCase(), message: String(exit.message), since };
   }

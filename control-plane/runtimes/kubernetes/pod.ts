@@ -12,9 +12,9 @@ import type { LaunchSpec, Volume } from '../../lifecycle/create-request.ts';
 import type { Sandbox } from '../../lifecycle/sandbox.ts';
 import { containerCommand, containerEnv, EXECD_FOLDER } from './command.ts';
 import { EGRESS_PORT, sidecarEnv, splitEnv } from '../egress-env.ts';
+import { mergeTemplate } from './merge.ts';
 import { selectPlatform } from './platform.ts';
 import { resourcesOf } from './resources.ts';
-import { mergeTemplate } from './template.ts';
 
 export const MAIN_CONTAINER = 'sandbox';
 
@@ -87,7 +87,14 @@ export function buildPod(
     imagePullSecrets: spec.image?.auth && [{ name: pullSecretName(id) }],
   };
   const base = { ...template, containers: templateContainers(template.containers ?? [], mounts) };
-  return mergeTemplate(base, { ...generated }) as unknown as V1PodSpec;
+  const pod = mergeTemplate(base, { ...generated }) as unknown as V1PodSpec;
+  if (spec.networkPolicy && (pod.hostNetwork || pod.containers[0]?.securityContext?.privileged)) {
+    throw invalidParameter(
+      "networkPolicy cannot be enforced: the server's template makes pods privileged, or gives " +
+        "them the node's network",
+    );
+  }
+  return pod;
 }
 
 /**

@@ -3,8 +3,7 @@ import type { JsonObject } from '../../../shared/json.ts';
 import { LIFECYCLE_ANNOTATION } from '../../../shared/kubernetes/keys.ts';
 import type { KubernetesObject } from '../../../shared/kubernetes/objects.ts';
 import { SANDBOX_CLAIMS } from '../../../shared/kubernetes/resources.ts';
-import { Collection, type Cluster, type Versioned } from './collection.ts';
-import { unavailable } from './errors.ts';
+import { Collection, unless, type Cluster, type Versioned } from './collection.ts';
 import { POLICY_SOURCE_ANNOTATION } from './keys.ts';
 import type { Workload } from './record.ts';
 import { WorkQueue } from './work-queue.ts';
@@ -24,11 +23,13 @@ interface Claim extends Versioned {
 /** Passes each SandboxClaim's idle policy on to its Sandbox. */
 export class SandboxClaims {
   readonly collection: Collection<ClaimObject, Claim>;
+  readonly #cluster: Cluster;
   readonly #workloads: Workloads;
   readonly #bySandbox = new Map<string, Claim>();
   readonly #queue: WorkQueue;
 
   constructor(cluster: Cluster, workloads: Workloads) {
+    this.#cluster = cluster;
     this.#workloads = workloads;
     this.collection = new Collection(cluster, SANDBOX_CLAIMS, readClaim);
     this.#queue = new WorkQueue("pass on a claim's idle policy", cluster.log, (name) =>
@@ -52,11 +53,12 @@ export class SandboxClaims {
   async expire(workload: Workload): Promise<void> {
     const claim = this.#bySandbox.get(workload.name);
     if (claim === undefined) return;
+    const { client, namespace } = this.#cluster;
     const spec = { lifecycle: { shutdownTime: new Date().toISOString() } };
-    if ((await this.collection.patch(claim, { spec })) !== undefined) return;
-    const current = await this.collection.read(claim.name);
-    if (current === undefined || (await this.collection.patch(current, { spec }))) return;
-    throw unavailable(`The SandboxClaim ${claim.name} keeps changing`);
+    await unless(
+      client.patch(this.collection.resource, namespace, claim.name, { spec }),
+      'NotFound',
+    );
   }
 
   close(): void {

@@ -11,7 +11,7 @@ import { loadTemplate } from './template.ts';
 export async function loadBlueprint(config: Config): Promise<Blueprint> {
   const provider = PROVIDERS[config.kubernetes.workload_provider];
   const path = provider.templateFile(config);
-  return { provider, config, template: path ? await loadTemplate(path, provider.kind) : {} };
+  return { provider, config, template: path ? await loadTemplate(path, provider) : {} };
 }
 
 export async function connectCluster(

@@ -65,7 +65,10 @@ export function startFailure(evidence: Evidence): ApiError | undefined {
 
 /** The container whose exit is the end of the sandbox, even if a sidecar keeps the pod running. */
 export function finalExit(pod: V1Pod | undefined): V1ContainerStatus | undefined {
-  if (pod?.spec?.restartPolicy !== 'Never' && pod?.status?.phase !== 'Succeeded') return undefined;
+  const finished = pod?.status?.phase === 'Succeeded' || pod?.status?.phase === 'Failed';
+  // A pod that is being deleted will be replaced.
+  if (pod === undefined || pod.metadata?.deletionTimestamp !== undefined) return undefined;
+  if (!finished && pod.spec?.restartPolicy !== 'Never') return undefined;
   const main = mainOf(pod.spec?.containers ?? []);
   return (
     pod.status?.initContainerStatuses?.find(({ state }) => state?.terminated?.exitCode) ??

@@ -1,24 +1,15 @@
+import * as models from '@kubernetes/client-node';
 import { parseAllDocuments } from 'yaml';
 import { isJsonObject, type JsonObject } from '../../../shared/json.ts';
 import { messageOf } from '../../../shared/logger.ts';
 import { readTextFile } from '../../../shared/text-file.ts';
+import type { Provider } from './providers.ts';
 
-/** Lists that merge item by item, with the field that tells their items apart. */
-const MERGE_KEYS = new Map([
-  ['containers', 'name'],
-  ['initContainers', 'name'],
-  ['volumes', 'name'],
-  ['env', 'name'],
-  ['imagePullSecrets', 'name'],
-  ['volumeMounts', 'mountPath'],
-  ['ports', 'containerPort'],
-]);
+type Field = { baseName: string; type: string };
 
-/** Their items hold one of several alternatives, so a mix of two would be invalid. */
-const REPLACED_WHOLE = ['volumes', 'env', 'volumeMounts'];
+const MODELS = models as unknown as Record<string, { attributeTypeMap?: Field[] } | undefined>;
 
-/** The lists of `securityContext.capabilities`. */
-const SETS = ['add', 'drop'];
+const TOP_LEVEL = ['apiVersion', 'kind', 'metadata', 'spec', 'status'];
 
 /** The part of an exported object that describes that one object, and would make a create fail. */
 const INSTANCE_METADATA = [
@@ -30,21 +21,28 @@ const INSTANCE_METADATA = [
   'managedFields',
 ];
 
-const MAPPINGS = ['metadata', 'spec', 'template', 'podTemplate'];
-const TEXT_MAPS = ['labels', 'annotations', 'nodeSelector'];
-const TOP_LEVEL = ['apiVersion', 'kind', 'metadata', 'spec', 'status'];
+const SCALARS = new Map([
+  ['string', 'text: put it in quotes'],
+  ['number', 'a number, without quotes'],
+  ['boolean', 'true or false, without quotes'],
+]);
 
-/** Reads the YAML that every object of `kind` starts from. */
-export async function loadTemplate(path: string, kind: string): Promise<JsonObject> {
+/** The models call quantities text, but a bare number is one too. */
+const QUANTITY = /\.(limits|requests|overhead)\.|\.(sizeLimit|divisor)$/;
+
+/** Reads the YAML that every object of the provider starts from. */
+export async function loadTemplate(path: string, provider: Provider): Promise<JsonObject> {
   const text = await readTextFile(path);
   try {
-    return parseTemplate(text, kind);
+    return parseTemplate(text, provider);
   } catch (error) {
-    throw new Error(`${path}: ${messageOf(error).replace(/:?\n.*/s, '')}`, { cause: error });
+    const line = text.split('\n').findIndex((it) => it.includes('\u00A0')) + 1;
+    const hint = line > 0 ? ` (line ${line} has a no-break space)` : '';
+    throw new Error(`${path}: ${messageOf(error).replace(/:?\n.*/s, '')}${hint}`, { cause: error });
   }
 }
 
-function parseTemplate(text: string, kind: string): JsonObject {
+function parseTemplate(text: string, { kind, podField }: Provider): JsonObject {
   // Kubernetes reads YAML 1.1, where `yes` is true and `0644` is octal. Its dates stay text.
   const documents = parseAllDocuments(text, {
     version: '1.1',
@@ -54,9 +52,10 @@ function parseTemplate(text: string, kind: string): JsonObject {
   const [problem] = documents.flatMap((document) => document.errors);
   if (problem !== undefined) throw problem;
 
-  const [first = {}, ...more] = documents
+  const [first, ...more] = documents
     .map((document): unknown => document.toJS())
     .filter((value) => value !== null);
+  if (first === undefined) throw new Error('is empty');
   if (!isJsonObject(first) || more.length > 0) throw new Error(`must hold one ${kind} object`);
   const stray = Object.keys(first).find((key) => !TOP_LEVEL.includes(key));
   if (stray !== undefined) {
@@ -66,61 +65,43 @@ function parseTemplate(text: string, kind: string): JsonObject {
     throw new Error(`holds a ${JSON.stringify(first.kind)}, but the provider makes a ${kind}`);
   }
 
-  const metadata = tidy(first.metadata ?? {}, ['metadata']) as JsonObject;
+  const { metadata = {}, spec = {} } = withoutNulls(first) as JsonObject;
+  if (!isJsonObject(metadata)) throw new Error('metadata must be a mapping');
+  if (!isJsonObject(spec)) throw new Error('spec must be a mapping');
   for (const key of INSTANCE_METADATA) delete metadata[key];
-  return { metadata, spec: tidy(first.spec ?? {}, ['spec']) };
+  checkShape(metadata, 'V1ObjectMeta', 'metadata');
+  checkShape(spec[podField] ?? {}, 'V1PodTemplateSpec', `spec.${podField}`);
+  return { metadata, spec };
+}
+
+/** A key with nothing after it, as above a commented-out block, says nothing. */
+function withoutNulls(value: unknown): unknown {
+  if (Array.isArray(value)) return value.filter((item) => item !== null).map(withoutNulls);
+  if (!isJsonObject(value)) return value;
+  const entries = Object.entries(value).filter(([, item]) => item !== null);
+  return Object.fromEntries(entries.map(([key, item]) => [key, withoutNulls(item)]));
 }
 
 /**
- * Drops keys with nothing after them, and checks the shapes that the merge relies on. The
- * BatchSandbox CRD takes any pod template, and its controller cannot read one of the wrong shape.
+ * The BatchSandbox CRD takes any pod template, and its controller then cannot decode the object.
+ * Fields that the client's models lack may be newer than they are, and pass.
  */
-function tidy(value: unknown, path: string[]): unknown {
-  const [parent = '', key = ''] = ['', ...path].slice(-2);
-  const must = (shape: string): Error => new Error(`${path.join('.')} must be ${shape}`);
-  if (TEXT_MAPS.includes(parent) || (key === 'value' && path.at(-3) === 'env')) {
-    if (typeof value !== 'string') throw must('text: put it in quotes');
-    return value;
+function checkShape(value: unknown, type: string, path: string): void {
+  const must = (shape: string): Error => new Error(`${path} must be ${shape}`);
+  const scalar = SCALARS.get(type);
+  const itemType = /^Array<(.*)>$/.exec(type)?.[1];
+  const entryType = /^\{ \[key: string\]: (\w+)/.exec(type)?.[1];
+  const fields = MODELS[type]?.attributeTypeMap;
+  if (scalar !== undefined) {
+    if (typeof value !== type && !QUANTITY.test(path)) throw must(scalar);
+  } else if (itemType !== undefined) {
+    if (!Array.isArray(value)) throw must('a list');
+    value.forEach((item, index) => checkShape(item, itemType, `${path}[${index}]`));
+  } else if (entryType !== undefined || fields !== undefined) {
+    if (!isJsonObject(value)) throw must('a mapping');
+    for (const [key, item] of Object.entries(value)) {
+      const inner = entryType ?? fields?.find(({ baseName }) => baseName === key)?.type;
+      if (inner !== undefined) checkShape(item, inner, `${path}.${key}`);
+    }
   }
-  if (MERGE_KEYS.has(key) && !Array.isArray(value)) throw must('a list');
-  const isMapping = MAPPINGS.includes(key) || TEXT_MAPS.includes(key) || MERGE_KEYS.has(parent);
-  if (isMapping && !isJsonObject(value)) throw must('a mapping');
-  if (typeof value !== 'object' || value === null) return value;
-
-  const entries = Object.entries(value)
-    .filter(([, item]) => item !== null)
-    .map(([name, item]) => [name, tidy(item, [...path, name])] as const);
-  return Array.isArray(value) ? entries.map(([, item]) => item) : Object.fromEntries(entries);
-}
-
-/**
- * Generated values win, and `null` removes a key. Maps merge deeply and named lists item by item;
- * other lists are replaced.
- */
-export function mergeTemplate(template: JsonObject, generated: JsonObject): JsonObject {
-  const merged = new Map(Object.entries(template));
-  for (const [key, value] of Object.entries(generated)) {
-    if (value === null) merged.delete(key);
-    else if (value !== undefined) merged.set(key, mergeField(key, merged.get(key), value));
-  }
-  return Object.fromEntries(merged);
-}
-
-function mergeField(key: string, base: unknown, value: unknown): unknown {
-  if (isJsonObject(value)) return mergeTemplate(isJsonObject(base) ? base : {}, value);
-  if (!Array.isArray(base) || !Array.isArray(value)) return value;
-  if (SETS.includes(key)) return [...new Set<unknown>(base.concat(value))];
-  const identity = MERGE_KEYS.get(key);
-  if (identity === undefined) return value;
-
-  const ours = value.filter(isJsonObject);
-  const theirs = base.filter(isJsonObject);
-  const twin = (item: JsonObject, among: JsonObject[]): JsonObject | undefined =>
-    among.find((other) => other[identity] === item[identity]);
-  return [
-    ...ours.map((item) =>
-      REPLACED_WHOLE.includes(key) ? item : mergeTemplate(twin(item, theirs) ?? {}, item),
-    ),
-    ...theirs.filter((item) => twin(item, ours) === undefined),
-  ];
 }

@@ -266,6 +266,11 @@ t.test('refuses what no object could honour', async (t) => {
     [/"conf" is taken/, volume('conf'), withPod({ containers: [sidecar] })],
     [/nodeSelector/, arm, withPod({ nodeSelector: { 'kubernetes.io/arch': 'amd64' } })],
     [/nodeAffinity/, arm, withPod({ affinity })],
+    [
+      /cannot be enforced/,
+      { networkPolicy: POLICY },
+      { toml: EGRESS, ...withPod({ hostNetwork: true }) },
+    ],
     [/^volumes cannot/, { ...pool, ...volume('v') }],
     [/^platform cannot/, { ...pool, ...arm }],
     [/^networkPolicy cannot/, { ...pool, networkPolicy: POLICY }, { toml: EGRESS }],

@@ -1,13 +1,14 @@
 import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import t from 'tap';
+import { PROVIDERS } from '../../../../control-plane/runtimes/kubernetes/providers.ts';
 import { loadTemplate } from '../../../../control-plane/runtimes/kubernetes/template.ts';
 import { tempFolder } from '../../../support/scope.ts';
 
 const path = join(tempFolder(t), 'template.yaml');
 const load = (content: string | Buffer) => {
   writeFileSync(path, content);
-  return loadTemplate(path, 'BatchSandbox');
+  return loadTemplate(path, PROVIDERS.batchsandbox);
 };
 
 const TEXT = 'metadata:\n  annotations:\n    owner: Zoë\nspec:\n  replicas: 1\n';
@@ -32,9 +33,15 @@ t.test('reads values as kubectl does', async (t) => {
   t.strictSame(spec, { mode: 0o644, flag: true, day: '2030-01-01', a: 1 });
 });
 
+t.test('takes bare numbers for quantities, and pod fields that it does not know', async (t) => {
+  const pod = { newerField: 1, containers: [{ resources: { limits: { cpu: 1 } } }] };
+  t.strictSame((await load(JSON.stringify({ spec: { template: { spec: pod } } }))).spec, {
+    template: { spec: pod },
+  });
+});
+
 t.test('takes empty parts, and an object that was exported from a cluster', async (t) => {
   const empty = { metadata: {}, spec: {} };
-  t.strictSame(await load('# nothing yet\n'), empty);
   t.strictSame(await load('metadata:\n  # name: set by the server\nspec:\n'), empty);
   const exported =
     'kind: BatchSandbox\nmetadata: { uid: a, resourceVersion: "7" }\nstatus: { ready: 1 }';
@@ -46,6 +53,16 @@ t.test('names the file and the cause of a mistake', async (t) => {
     ['spec:\n\treplicas: 1', /Tabs .* line 2/],
     ['spec: {}\nspec: {}', /unique.* line 2/],
     ['spec:\ntemplate: {}', /"template" is not a field of a BatchSandbox/],
+    ['', /is empty/],
+    ['metadata:\n  labels:\n    a:\u00A0b', /must be a mapping .line 3 has a no-break space/],
+    [
+      'spec: { template: { spec: { securityContext: { runAsUser: "5" } } } }',
+      /runAsUser must be a number/,
+    ],
+    [
+      'spec: { template: { spec: { containers: [{ env: [{ value: 80 }] }] } } }',
+      /value must be text/,
+    ],
     ['kind: Pod', /holds a "Pod"/],
     ['- spec', /must hold one BatchSandbox/],
     [`${TEXT}---\n${TEXT}`, /must hold one BatchSandbox/],
