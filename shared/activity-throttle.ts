@@ -39,8 +39,9 @@ export interface Activity {
 
 const MAX_BATCH = 1000;
 const RETRY_MS = 1000;
-/** Looking for due sandboxes visits every active one, so it is not done more often than this. */
-const SCAN_GAP_MS = 50;
+/** Looking for due sandboxes visits every active one, so the more there are, the rarer it is. */
+const MIN_SCAN_GAP_MS = 50;
+const VISITS_PER_MS = 200;
 /** An exchange that ends sooner than this is one access; a longer one is a stream. */
 const STREAM_MS = 1000;
 
@@ -181,7 +182,7 @@ export class ActivityThrottle {
   #scan(): void {
     const now = this.#clock.now();
     this.#nextScan = undefined;
-    this.#earliestScan = now + SCAN_GAP_MS;
+    this.#earliestScan = now + Math.max(MIN_SCAN_GAP_MS, this.#active.size / VISITS_PER_MS);
     const due: Activity[] = [];
     let nextDueAt = Infinity;
     for (const activity of this.#active) {

@@ -70,6 +70,11 @@ export function signRoute(
 }
 
 /** `now` is in Unix milliseconds. A signature holds through the whole of its last second. */
+export function hasExpired(expires: string, now: number): boolean {
+  // Rounding starts at 2^53 seconds, far beyond any clock.
+  return Math.floor(now / 1000) > parseInt(expires, 36);
+}
+
 export function verifyRoute(
   keys: SigningKeys,
   sandboxId: string,
@@ -77,8 +82,7 @@ export function verifyRoute(
   { expires, signature }: RouteSignature,
   now: number,
 ): SignatureCheck {
-  // Rounding starts at 2^53 seconds, far beyond any clock.
-  if (Math.floor(now / 1000) > parseInt(expires, 36)) return 'expired';
+  if (hasExpired(expires, now)) return 'expired';
   const secret = keys.get(signature.slice(8));
   if (secret === undefined) return 'unknown-key';
   const expected = digest(secret, sandboxId, port, expires);

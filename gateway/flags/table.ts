@@ -65,7 +65,7 @@ export const FLAGS = {
   'relay': flag(value.choice('auto', 'standard'), 'auto', 'With standard, the fast lane for plain HTTP/1.1 is off'),
   'tls-cert': optional(value.readableFile, 'PEM certificate chain; turns on TLS and HTTP/2'),
   'tls-key': optional(value.readableFile, 'PEM private key'),
-  'trusted-proxies': flag(value.list('ranges', (ranges) => new TrustedProxies(ranges)), DEFAULT_TRUSTED_PROXIES.join(','), 'Addresses and CIDR ranges whose X-Forwarded headers are believed'),
+  'trusted-proxies': flag(value.list('ranges', (ranges) => new TrustedProxies(ranges)), DEFAULT_TRUSTED_PROXIES.join(','), 'Addresses and CIDR ranges whose X-Forwarded headers are believed; empty for none'),
   'secure-access-keys': flag({ placeholder: 'keys', read: parseSigningKeys }, '', 'Keys of signed routes: a=BASE64,b=BASE64'),
 
   'provider-type': flag(value.choice('batchsandbox', 'agent-sandbox', 'server', 'file'), 'batchsandbox', 'Where routes come from'),

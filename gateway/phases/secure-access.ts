@@ -1,7 +1,12 @@
 import type { TrustedProxies } from '../../shared/forward/trusted-proxies.ts';
 import { SECURE_ACCESS_HEADER } from '../../shared/header-names.ts';
 import type { Route } from '../../shared/route.ts';
-import { matchesSecret, verifyRoute, type SigningKeys } from '../../shared/signature.ts';
+import {
+  hasExpired,
+  matchesSecret,
+  verifyRoute,
+  type SigningKeys,
+} from '../../shared/signature.ts';
 import type { Attempts } from './attempts.ts';
 import { clientAddress, networkOf } from './client-address.ts';
 import type { Reason } from './refusals.ts';
@@ -49,12 +54,14 @@ export class SecureAccess {
     if (this.#keys.size === 0) return 'no-keys';
     const guesser = this.#guesser('signature', head, route);
     const link = [guesser, port, signed.expires, signed.signature].join(' ');
-    const proven = this.#attempts.isProven(link);
-    if (!proven && this.#attempts.isSpent(guesser)) return 'too-many-failures';
+    if (this.#attempts.isProven(link)) {
+      return hasExpired(signed.expires, Date.now()) ? 'link-expired' : 'signed';
+    }
+    if (this.#attempts.isSpent(guesser)) return 'too-many-failures';
 
     switch (verifyRoute(this.#keys, id, port, signed, Date.now())) {
       case 'valid':
-        if (!proven) this.#attempts.record({ outcome: 'proven', key: link });
+        this.#attempts.record({ outcome: 'proven', key: link });
         return 'signed';
       case 'mismatch':
         this.#attempts.record({ outcome: 'failed', key: guesser });

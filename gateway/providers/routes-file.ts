@@ -10,13 +10,16 @@ export class RoutesFileError extends Error {}
 const ID = /^\w[\w.~-]{0,252}$/;
 const HOST_NAME = /^(?![\d.]+$)\w[\w.-]{0,252}$/;
 const TOKEN_FIELD = 'secureAccessToken';
+const EXPECTED = 'expected {"sandboxes": [{"id": …, "address": …}]}';
+/** A comment, a Markdown fence, or a comma before the end of a list. */
+const LIKELY_MISTAKE = /^[\t ]*[/#`]|,\s*\]/m;
 
 /** Reads `{"sandboxes": [{"id", "address", "secureAccessToken"?}]}`. */
 export function parseRoutesFile(text: string, path: string): Route[] {
   const document = parseJson(text, path);
   const sandboxes = isJsonObject(document) ? document.sandboxes : undefined;
   if (!Array.isArray(sandboxes)) {
-    throw new RoutesFileError(`${path}: expected {"sandboxes": [{"id": …, "address": …}]}`);
+    throw new RoutesFileError(`${path}: ${EXPECTED}`);
   }
   const ids = new Set<string>();
   return sandboxes.map((sandbox: unknown, index) => {
@@ -34,12 +37,14 @@ function parseJson(text: string, path: string): unknown {
   try {
     return JSON.parse(text);
   } catch (error) {
-    // V8's own message may quote the text around the mistake.
-    const position = /in JSON at position (\d+)/.exec(messageOf(error))?.[1];
-    const line = position && `, line ${text.slice(0, Number(position)).split('\n').length}`;
+    if (text.trim() === '') throw new RoutesFileError(`${path} is empty; ${EXPECTED}`);
+    // V8's own message may quote the text around the mistake, and does not always say where it is.
+    const [, position] = /in JSON at position (\d+)/.exec(messageOf(error)) ?? [];
+    const at = position === undefined ? text.search(LIKELY_MISTAKE) : Number(position);
+    const line = at < 0 ? '' : `, line ${text.slice(0, at).split('\n').length}`;
     throw new RoutesFileError(
-      `${path}${line ?? ''}: not valid JSON (look for a missing or extra comma, quote or bracket, ` +
-        'or a comment)',
+      `${path}${line}: not valid JSON; look for a comment or other stray text, or a missing or ` +
+        'extra comma, quote or bracket',
     );
   }
 }

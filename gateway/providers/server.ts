@@ -51,7 +51,8 @@ export class ServerProvider implements Provider {
   }
 
   staleness(): number {
-    return this.#following ? 0 : performance.now() - this.#heardAt;
+    const silentMs = performance.now() - this.#heardAt;
+    return this.#following && silentMs < 2 * FEED_PING_MS ? 0 : silentMs;
   }
 
   async close(): Promise<void> {

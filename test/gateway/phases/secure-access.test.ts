@@ -40,6 +40,13 @@ t.test('a secure sandbox takes its token or a valid signature', async (t) => {
   t.match(page.body, '<h1>This link has expired</h1>');
 });
 
+t.test('a link that has worked still expires', async (t) => {
+  const gateway = await embeddedGateway(t, [ready('sb', SECURE)], [KEYS]);
+  t.has(await call(gateway, { to: link('sb') }), { status: 200 });
+  t.capture(Date, 'now', () => 5e12);
+  t.match(await call(gateway, { to: link('sb') }), { status: 401, body: 'access expired' });
+});
+
 t.test('without keys, a signed route cannot be checked', async (t) => {
   const gateway = await embeddedGateway(t, [ready('sb', SECURE)]);
   t.match(await call(gateway, { to: link('sb') }), { status: 503, body: 'not configured' });

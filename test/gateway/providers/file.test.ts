@@ -74,6 +74,8 @@ t.test('a mistake is named with its place, and no token is quoted', async (t) =>
   for (const [text, message] of [
     ['{\n"sandboxes": []\n"x": 1}', 'f, line 3: not valid JSON'],
     ['{"sandboxes": [{"secureAccessToken": s3cret}]}', 'not valid JSON'],
+    ['{"sandboxes": [\n  // none yet\n]}', 'f, line 2: not valid JSON'],
+    [' \n', 'f is empty'],
     ['[]', 'f: expected {"sandboxes"'],
     [json(null), 'sandboxes[0] must be an object'],
     [json(sandbox('a/b')), 'sandboxes[0].id must be'],
