@@ -8,7 +8,13 @@ import type { EngineInfo } from './engine.ts';
 import { BOOTSTRAP, EXECD_FOLDER } from './execd.ts';
 import { blankReserved, LABEL, present, recordLabels, type Labels } from './labels.ts';
 import { limitSettings } from './limits.ts';
-import { EXECD_PORT, HTTP_PORT, type PortMap } from './network.ts';
+import {
+  CREDENTIAL_PROXY_FLAG,
+  EXECD_PORT,
+  HTTP_PORT,
+  usesCredentialProxy,
+  type PortMap,
+} from './network.ts';
 import type { Mounts } from './volumes.ts';
 
 /** What is the same for every sandbox. */
@@ -37,7 +43,6 @@ export interface Source {
 const ISOLATION_EXTENSION = 'bootstrap.execd.isolation';
 /** execd's isolated sessions mount overlays from here, which cannot lie on an overlay. */
 const ISOLATION_FOLDER = '/var/lib/execd/isolation';
-const MITM_FLAG = 'OPENSANDBOX_EGRESS_MITMPROXY_TRANSPARENT';
 
 const NO_IPV6 = Object.fromEntries(
   ['all', 'default', 'lo'].map((device) => [`net.ipv6.conf.${device}.disable_ipv6`, '1']),
@@ -61,7 +66,7 @@ export function sandboxConfig(
       : { Entrypoint: [BOOTSTRAP], Cmd: command }),
     Env: envList({
       // A snapshot inherits the flag, and would wait minutes for a certificate that never comes.
-      ...(source.image.Config?.Env?.includes(`${MITM_FLAG}=true`) && { [MITM_FLAG]: '' }),
+      ...(usesCredentialProxy(source.image.Config?.Env) && { [CREDENTIAL_PROXY_FLAG]: '' }),
       ...config.docker.sandbox_env,
       ...splitEnv(spec).main,
       ...(config.runtime.execd_run_as_init && { EXECD_INIT: '1' }),

@@ -1,8 +1,9 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { isJsonObject } from '../../../shared/json.ts';
 import type { Logger } from '../../../shared/logger.ts';
+import { within } from '../../../shared/within.ts';
 import { ApiError } from '../../errors.ts';
-import { engineUnavailable, type Engine } from './engine.ts';
+import { engineUnavailable, type Engine, type EngineInfo } from './engine.ts';
 import { jsonLines } from './json-lines.ts';
 import type { Labels } from './labels.ts';
 
@@ -17,10 +18,13 @@ const FILTERS = {
   event: ['start', 'die', 'pause', 'unpause', 'destroy'],
 };
 
-const RECONNECT_MS = 250;
+const OUTAGE_RETRY_MS = 250;
+const MAX_PAUSE_MS = 5000;
 /** A quiet stream and a hung engine look alike, so the engine is pinged. */
 const PING_EVERY_MS = 5000;
 const PING_TIMEOUT_MS = 10_000;
+/** The server's start waits this long. */
+const GREETING_TIMEOUT_MS = 5000;
 
 /** Follows the engine's container events for good, and so knows whether the engine is there. */
 export class EventStream {
@@ -38,9 +42,21 @@ export class EventStream {
     return this.#outage;
   }
 
+  /** What the engine says of itself, if it answers in time. If not, it counts as away. */
+  async greet(): Promise<EngineInfo | undefined> {
+    try {
+      return await answerWithin(GREETING_TIMEOUT_MS, this.#engine.info());
+    } catch (error) {
+      this.#failed(error);
+      return undefined;
+    }
+  }
+
   async follow(listener: EventListener): Promise<void> {
     const { signal } = this.#closed;
+    let pauseMs = 0;
     while (!signal.aborted) {
+      const startedAt = performance.now();
       const attempt = new AbortController();
       const hangUp = (): void => attempt.abort();
       signal.addEventListener('abort', hangUp);
@@ -50,12 +66,19 @@ export class EventStream {
       ]).catch((error: unknown) => this.#failed(error));
       signal.removeEventListener('abort', hangUp);
       hangUp();
-      await sleep(RECONNECT_MS, undefined, { signal }).catch(() => {});
+      pauseMs = this.#nextPause(pauseMs, performance.now() - startedAt);
+      await sleep(pauseMs, undefined, { signal }).catch(() => {});
     }
   }
 
   close(): void {
     this.#closed.abort();
+  }
+
+  /** Each reconnection costs a full sweep, so a stream that keeps ending at once is left to rest. */
+  #nextPause(previousMs: number, lastedMs: number): number {
+    if (this.#outage !== undefined) return OUTAGE_RETRY_MS;
+    return lastedMs > MAX_PAUSE_MS ? 0 : Math.min(previousMs * 2 + 10, MAX_PAUSE_MS);
   }
 
   async #read(listener: EventListener, abortSignal: AbortSignal): Promise<void> {
@@ -79,11 +102,7 @@ export class EventStream {
   async #keepPinging(signal: AbortSignal): Promise<never> {
     for (;;) {
       await sleep(PING_EVERY_MS, undefined, { signal });
-      const answered = await Promise.race([
-        this.#engine.docker.ping().then(() => true),
-        sleep(PING_TIMEOUT_MS, false, { ref: false }),
-      ]);
-      if (!answered) throw engineUnavailable(`no answer within ${PING_TIMEOUT_MS / 1000} s`);
+      await answerWithin(PING_TIMEOUT_MS, this.#engine.docker.ping());
     }
   }
 
@@ -101,4 +120,10 @@ export class EventStream {
     if (this.#outage === undefined) this.#log.error({ err }, 'the Docker engine is away');
     this.#outage = err;
   }
+}
+
+async function answerWithin<T>(timeoutMs: number, call: Promise<T>): Promise<T> {
+  const answer = await within(timeoutMs, call);
+  if (answer === undefined) throw engineUnavailable(`no answer within ${timeoutMs / 1000} s`);
+  return answer;
 }

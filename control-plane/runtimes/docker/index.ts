@@ -1,11 +1,10 @@
-import { setTimeout as sleep } from 'node:timers/promises';
 import type { Logger } from '../../../shared/logger.ts';
 import type { Config } from '../../config/schema.ts';
 import { openSqliteStores } from '../../store/sqlite.ts';
 import type { Backend } from '../backend.ts';
 import { Containers } from './containers.ts';
 import { DockerRuntime } from './docker-runtime.ts';
-import { Engine } from './engine.ts';
+import { Engine, type EngineInfo } from './engine.ts';
 import { EventStream } from './event-stream.ts';
 import { Execd } from './execd.ts';
 import { chooseHosts, thisMachine } from './hosts.ts';
@@ -22,13 +21,12 @@ import { Volumes } from './volumes.ts';
 
 export { checkBackend } from './check.ts';
 
-/** After this, the server starts without the engine, and answers 503 until it is there. */
-const START_WAIT_MS = 5000;
-
 export async function openBackend(config: Config, log: Logger): Promise<Backend> {
   const engine = new Engine(config.docker.api_timeout * 1000);
   const seccomp = await readSeccompProfile(config.docker.seccomp_profile);
-  await checkSettings(config, engine, log);
+  const events = new EventStream(engine, log);
+  // Without the engine the server starts all the same, and answers 503 until it is there.
+  checkSettings(config, await events.greet(), log);
 
   const { database, store, history, close } = openSqliteStores(config.store.path, log);
   const owner = await readOwner(database, config.store.path);
@@ -39,7 +37,6 @@ export async function openBackend(config: Config, log: Logger): Promise<Backend>
     await SnapshotTable.open(database),
     log,
   );
-  const events = new EventStream(engine, log);
   const { execd_image: execdImage } = config.runtime;
   const execd = execdImage === undefined ? undefined : new Execd(engine, owner, execdImage);
   const runtime = new DockerRuntime({
@@ -71,7 +68,7 @@ export async function openBackend(config: Config, log: Logger): Promise<Backend>
   };
 }
 
-async function checkSettings(config: Config, engine: Engine, log: Logger): Promise<void> {
+function checkSettings(config: Config, info: EngineInfo | undefined, log: Logger): void {
   for (const name of [config.runtime.execd_image, config.egress.image]) {
     if (name !== undefined && !isImageName(name)) throw new Error(`"${name}" is no image name`);
   }
@@ -80,10 +77,6 @@ async function checkSettings(config: Config, engine: Engine, log: Logger): Promi
       'docker.network_mode is "host": sandboxes share one set of ports, so only one at a time can run execd. "bridge" keeps them apart',
     );
   }
-  const info = await Promise.race([
-    engine.info().catch(() => undefined),
-    sleep(START_WAIT_MS, undefined, { ref: false }),
-  ]);
   limitSettings(config.egress.limits ?? {}, info ?? {}, 'egress.limits');
   if (info !== undefined) checkSecureRuntime(config, info);
 }

@@ -36,7 +36,8 @@ export class DockerInventory implements Inventory {
   }
 
   async survey(): Promise<Map<string, SandboxState>> {
-    const { containers, store } = this.#parts;
+    const { containers, events, store } = this.#parts;
+    if (events.outage !== undefined) throw events.outage;
     const listed = await containers
       .list(LABEL.id)
       .catch(failAs('DOCKER::SANDBOX_QUERY_FAILED', 'Cannot list containers'));

@@ -1,15 +1,18 @@
 import type { ContainerInspectInfo } from 'dockerode';
-import { authority } from '../../../shared/route.ts';
+import { authority, type PublishedPorts } from '../../../shared/route.ts';
 import type { Config } from '../../config/schema.ts';
 import type { Location, Observation, Sandbox } from '../../lifecycle/sandbox.ts';
 import { EGRESS_PORT } from '../egress-env.ts';
 import { hasSidecar, type Inspection } from './containers.ts';
 import { dockerError } from './errors.ts';
+import { BOOTSTRAP } from './execd.ts';
 import type { Hosts } from './hosts.ts';
 import { LABEL } from './labels.ts';
 
 export const EXECD_PORT = 44_772;
 export const HTTP_PORT = 8080;
+
+export const CREDENTIAL_PROXY_FLAG = 'OPENSANDBOX_EGRESS_MITMPROXY_TRANSPARENT';
 
 /** Sandbox port to host port. */
 export type PortMap = Readonly<Record<number, number>>;
@@ -27,13 +30,13 @@ export function isUserDefined(networkMode: string): boolean {
 export function portsToPublish(config: Config, sandbox: Sandbox): number[] {
   const { network_mode: mode, host_ip: hostIp } = config.docker;
   const hasExecd = config.runtime.execd_image !== undefined;
-  const ports = hasExecd ? [EXECD_PORT, HTTP_PORT] : [HTTP_PORT];
-  if (sandbox.egressToken !== undefined) return [...ports, EGRESS_PORT];
+  const own = hasExecd ? [EXECD_PORT, HTTP_PORT] : [HTTP_PORT];
+  const sidecar = sandbox.egressToken === undefined ? [] : [EGRESS_PORT];
   if (mode !== 'bridge' && !isUserDefined(mode)) return [];
-  if (!config.proxy.resolve_internal) return ports;
+  if (!config.proxy.resolve_internal) return [...own, ...sidecar];
   // A published port would be a way around the token.
-  if (sandbox.secureAccessToken !== undefined) return [];
-  return hasExecd || (config.server.eip ?? hostIp) !== undefined ? ports : [];
+  if (sandbox.secureAccessToken !== undefined) return sidecar;
+  return hasExecd || (config.server.eip ?? hostIp) !== undefined ? [...own, ...sidecar] : sidecar;
 }
 
 /** From what was asked for at create, which a stopped container keeps too. */
@@ -78,19 +81,29 @@ export function locate(found: Inspection, settings: NetworkSettings): Location |
     const address = settings.resolveInternal ? '127.0.0.1' : settings.hosts.local;
     return { address, instance, hostNetwork: true };
   }
-  const { [EGRESS_PORT]: egressPort, ...ports } = publishedPorts(found);
-  const execdPort = ports[EXECD_PORT];
-  const address = settings.hosts.local;
-  // The sidecar takes credentials over loopback only, so its own port is reached through execd.
-  if (execdPort !== undefined && (hasSidecar(main) || !settings.resolveInternal)) {
-    return { address, instance, published: { ports, execdPort } };
+  const ports = publishedPorts(found);
+  // OpenSandbox goes through the host to a sidecar's network. A wake cannot: a published port
+  // accepts connections before the app does, so nothing would show when to let the request go.
+  const mayWake = Boolean(main.Config.Labels[LABEL.lifecycle]);
+  if (!settings.resolveInternal || (hasSidecar(main) && EXECD_PORT in ports && !mayWake)) {
+    return { address: settings.hosts.local, instance, published: throughExecd(ports) };
   }
-  if (settings.resolveInternal) {
-    const own = ownAddress(found);
-    return own === undefined ? undefined : { address: own, instance };
-  }
-  const all = { ...ports, ...(egressPort && { [EGRESS_PORT]: egressPort }) };
-  return { address, instance, published: { ports: all } };
+  const address = ownAddress(found);
+  if (address === undefined) return undefined;
+  const hasVault = usesCredentialProxy(main.Config.Env) && main.Path === BOOTSTRAP;
+  const unmapped = { [EXECD_PORT]: EXECD_PORT, [HTTP_PORT]: HTTP_PORT };
+  return { address, instance, ...(hasVault && { published: throughExecd(unmapped) }) };
+}
+
+/** The sidecar's vault takes credentials over loopback only, so execd relays to its port too. */
+function throughExecd(all: PortMap): PublishedPorts {
+  const { [EGRESS_PORT]: _, ...ports } = all;
+  const execdPort = all[EXECD_PORT];
+  return execdPort === undefined ? { ports: all } : { ports, execdPort };
+}
+
+export function usesCredentialProxy(env: readonly string[] | null | undefined): boolean {
+  return env?.includes(`${CREDENTIAL_PROXY_FLAG}=true`) ?? false;
 }
 
 /** What clients are given in direct mode. */

@@ -3,8 +3,13 @@ import { parseTimestamp } from '../../../shared/timestamp.ts';
 import type { Observation, SandboxState, Status } from '../../lifecycle/sandbox.ts';
 import { hasSidecar, type Inspection } from './containers.ts';
 import { LABEL, present } from './labels.ts';
-import { locate, ownAddress, publishedPorts, usesHostNetwork } from './network.ts';
-import type { NetworkSettings } from './network.ts';
+import {
+  locate,
+  ownAddress,
+  publishedPorts,
+  usesHostNetwork,
+  type NetworkSettings,
+} from './network.ts';
 
 /** Why a container that is not running is as it should be. The engine cannot tell. */
 export interface Circumstances {

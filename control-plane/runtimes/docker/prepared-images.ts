@@ -27,7 +27,7 @@ export class PreparedImages {
   readonly #engine: Engine;
   readonly #execd: Execd;
   readonly #log: Logger;
-  /** By name, the recent creates that found an image missing. */
+  /** Each name that was asked for lately, with how many creates in a row have found it missing. */
   readonly #misses = new LRUCache<string, number>({ max: 1000, ttl: UNUSED_FOR_MS });
   #nextSweepAt = 0;
 

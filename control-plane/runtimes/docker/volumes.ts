@@ -20,6 +20,9 @@ export interface Mounts {
 
 const VOLUME_NAME = /^[a-z0-9][\w.-]*$/i;
 
+/** A proxy in front of the engine may bar volumes, which sandboxes without any must not suffer for. */
+const unlessBarred = unless(403, 404);
+
 /** Host paths and named volumes. A volume that is made here says in its labels what for. */
 export class Volumes {
   readonly #engine: Engine;
@@ -96,11 +99,9 @@ export class Volumes {
    */
   async claim(id: string): Promise<boolean> {
     const Name = `opensandbox-adopted-${id}`;
-    await this.#engine.docker.createVolume({
-      Name,
-      Labels: { [LABEL.owner]: this.#owner, [LABEL.volumeFor]: id },
-    });
-    return (await this.#find(Name))?.Labels?.[LABEL.owner] === this.#owner;
+    const Labels = { [LABEL.owner]: this.#owner, [LABEL.volumeFor]: id };
+    const made = await this.#engine.docker.createVolume({ Name, Labels }).catch(unlessBarred);
+    return made === undefined || (await this.#find(Name))?.Labels?.[LABEL.owner] === this.#owner;
   }
 
   /** Its containers must be gone. A volume that was to be kept goes only with a failed create. */
@@ -131,8 +132,9 @@ export class Volumes {
   }
 
   async #list(label: string): Promise<VolumeInspectInfo[]> {
-    const { Volumes } = await this.#engine.docker.listVolumes({ filters: { label: [label] } });
-    return (Volumes ?? []).filter(({ Labels }) => Labels?.[LABEL.owner] === this.#owner);
+    const filters = { label: [label] };
+    const found = await this.#engine.docker.listVolumes({ filters }).catch(unlessBarred);
+    return (found?.Volumes ?? []).filter(({ Labels }) => Labels?.[LABEL.owner] === this.#owner);
   }
 
   async #make(Name: string, { id, createdAt }: Sandbox, keep: boolean): Promise<VolumeInspectInfo> {

@@ -31,6 +31,7 @@ const gateway = await startGateway(t, [
 
 const inspect = (name: string) => engine.docker.getContainer(name).inspect();
 const remove = (id: string) => server.call('DELETE', `/v1/sandboxes/${id}`);
+const partsOf = async (id: string) => (await partNames(engine)).filter((name) => name.includes(id));
 const toApp = (id: string) => ({ 'OpenSandbox-Ingress-To': `${id}-8080` });
 
 async function throughGateway(id: string, path = '/') {
@@ -165,7 +166,10 @@ await t.test(
   },
 );
 
-await t.test(
+// These two mostly wait, so they do it side by side.
+t.jobs = 2;
+
+t.test(
   'traffic through the gateway keeps a container alive, and its end lets it expire',
   async (t) => {
     const { id } = await server.create({
@@ -186,7 +190,7 @@ await t.test(
     });
     t.same([...statuses], [200]);
     await server.reaches(id, 'gone');
-    t.same(await partNames(engine), []);
+    t.same(await partsOf(id), []);
     const history = await server.history(id);
     t.ok(history.some(({ type, cause }) => type === 'renewed' && cause === 'gateway'));
     t.equal(history.at(-1)!.type, 'expired');
@@ -194,11 +198,13 @@ await t.test(
   },
 );
 
-await t.test('an idle container is stopped, and traffic wakes it as it was', async (t) => {
+t.test('an idle container is stopped, and traffic wakes it as it was', async (t) => {
   const { id } = await server.create({
     ...APP,
     networkPolicy: POLICY,
     lifecycle: { activeTTLSeconds: 4 },
+    // Slow to listen, so that a request has to be held for the app, not just for the container.
+    entrypoint: ['sh', '-c', `sleep 0.5; exec ${APP_ENTRYPOINT.join(' ')}`],
   });
   const policyPath = `/v1/sandboxes/${id}/networkpolicy`;
   const stricter = { defaultAction: 'deny', egress: [] };
@@ -220,5 +226,5 @@ await t.test('an idle container is stopped, and traffic wakes it as it was', asy
   await engine.docker.getContainer(`sandbox-egress-${id}`).stop({ t: 0 });
   t.same(await throughGateway(id, '/note'), [200, 'remembered\n']);
   await remove(id);
-  t.same(await partNames(engine), []);
+  t.same(await partsOf(id), []);
 });

@@ -237,3 +237,9 @@ await t.test('while the engine is away the answer is 503, and nothing is forgott
   t.equal(await server.state(kept.id), 'Running');
   t.same(await partNames(engine), [`sandbox-${kept.id}`, `sandbox-${dying.id}`].sort());
 });
+
+await t.test('an engine that hangs does not keep the server from starting', async (t) => {
+  relay.intercept = () => true;
+  await server.restart();
+  t.match(await server.tryCreate(), { status: 503, body: { message: /no answer within/ } });
+});

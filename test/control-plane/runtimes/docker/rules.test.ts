@@ -3,9 +3,10 @@ import { parseConfig } from '../../../../control-plane/config/load.ts';
 import { adoptionOf } from '../../../../control-plane/runtimes/docker/adoption.ts';
 import { chooseHosts } from '../../../../control-plane/runtimes/docker/hosts.ts';
 import { limitSettings } from '../../../../control-plane/runtimes/docker/limits.ts';
-import { portsToPublish } from '../../../../control-plane/runtimes/docker/network.ts';
+import { locate, portsToPublish } from '../../../../control-plane/runtimes/docker/network.ts';
 import { Ports } from '../../../../control-plane/runtimes/docker/ports.ts';
 import { hidesExecd } from '../../../../control-plane/runtimes/docker/prepared-images.ts';
+import { targetOf } from '../../../../shared/route.ts';
 
 const configOf = (toml: string) => parseConfig(`runtime.type = "docker"\n${toml}`).config;
 
@@ -44,6 +45,42 @@ t.test('publishes only the ports that somebody needs', async (t) => {
   t.same(portsToPublish(configOf(named), {}), []);
   t.same(portsToPublish(configOf(`${named}docker.host_ip = "192.0.2.9"`), {}), [8080]);
 });
+
+t.test(
+  "reaches a sidecar's vault through execd, and a sandbox that may wake at its own address",
+  async (t) => {
+    const targets = (Labels: object, Env: string[] = []) => {
+      const main = {
+        Id: 'main',
+        Path: '/opt/opensandbox/bootstrap.sh',
+        State: {},
+        Config: { Env, Labels: { ...Labels, 'opensandbox.io/egress-auth-token': 'x' } },
+        HostConfig: { NetworkMode: 'container:sidecar' },
+      };
+      const sidecar = {
+        HostConfig: {
+          PortBindings: {
+            '44772/tcp': [{ HostPort: '1' }],
+            '8080/tcp': [{ HostPort: '2' }],
+            '18080/tcp': [{ HostPort: '3' }],
+          },
+        },
+        NetworkSettings: { Networks: { bridge: { IPAddress: 'own' } } },
+      };
+      const route = locate({ main, sidecar }, { hosts: { local: 'host' }, resolveInternal: true });
+      return [8080, 18080]
+        .map((port) => targetOf(route, port)!)
+        .map(({ host, port, pathPrefix }) => `${host}:${port}${pathPrefix}`);
+    };
+    const idle = { 'opensandbox.io/lifecycle': '{}' };
+    t.same(targets({}), ['host:2', 'host:1/proxy/18080']);
+    t.same(targets(idle), ['own:8080', 'own:18080']);
+    t.same(targets(idle, ['OPENSANDBOX_EGRESS_MITMPROXY_TRANSPARENT=true']), [
+      'own:8080',
+      'own:44772/proxy/18080',
+    ]);
+  },
+);
 
 t.test('keeps the ports of a suspended sandbox, and says when the range is used up', async (t) => {
   const suspended = { observed: { details: { ports: '{"8080":9301}' } } };

@@ -223,6 +223,27 @@ await t.test('on a bridge, with execd', async (t) => {
     t.same(await partNames(engine), [], 'what a vanished container leaves is removed');
   });
 
+  await t.test('builds execd into an image that is used often, which runs as before', async (t) => {
+    const image = { uri: 'edge-test/unprivileged:1' };
+    await importImage(docker, image.uri, { unique: allowed }, [
+      'USER 1000',
+      'WORKDIR /tmp',
+      'ENV MOOD=calm',
+    ]);
+    for (const runsFrom of [image.uri, image.uri, /^opensandbox-with-execd:/]) {
+      const { id } = await server.create({ image });
+      t.match((await inspect(`sandbox-${id}`)).Config.Image, runsFrom);
+      t.same((await server.get(id)).image, image);
+      t.equal(await runIn(engine, `sandbox-${id}`, 'echo $(id -u) $PWD $MOOD'), '1000 /tmp calm');
+      await eventually(
+        'execd',
+        async () =>
+          (await server.call('GET', `/v1/sandboxes/${id}/proxy/44772/ping`)).status === 200,
+      );
+      await remove(id);
+    }
+  });
+
   await t.test('starts 20 at once in a range of 100 ports', async (t) => {
     const created = await Promise.all(Array.from({ length: 20 }, () => server.create(APP)));
     const endpoints = await Promise.all(
@@ -233,13 +254,6 @@ await t.test('on a bridge, with execd', async (t) => {
     const throughExecd = async ({ id }) =>
       pageAt(`${await server.endpoint(id, 44772)}/proxy/8080/`);
     t.same(await Promise.all(created.map(throughExecd)), Array(20).fill(APP_PAGE));
-    const { Config } = await inspect(`sandbox-${created[0].id}`);
-    t.match(
-      Config.Image,
-      /^opensandbox-with-execd:/,
-      'an image in frequent use has execd built in',
-    );
-    t.same((await server.get(created[0].id)).image, APP.image);
     await Promise.all(created.map(({ id }) => remove(id)));
   });
 });

@@ -161,22 +161,22 @@ await t.test(
       return [sandbox, (await one.call('GET', `/v1/sandboxes/${mine.id}/endpoints/18080`)).body];
     };
     const before = await view();
+    await original('contested', { 'manual-cleanup': 'true' });
+    const holders = async () =>
+      (await Promise.all([one, other].map(ids))).flat().filter((id) => id === 'contested');
+    await eventually('an adoption', async () => (await holders()).length > 0);
     const parts = await partNames(engine);
 
     await one.program.stop('SIGKILL');
     for (const suffix of ['', '-wal', '-shm'])
       rmSync(join(one.folder, `store.db${suffix}`), { force: true });
     await Promise.all([one.restart(), other.restart()]);
-    t.same([await ids(one), await ids(other)], [[mine.id], [theirs.id]]);
+    const made = async (server: typeof one) =>
+      (await ids(server)).filter((id) => id !== 'contested');
+    t.same([await made(one), await made(other)], [[mine.id], [theirs.id]]);
+    t.same(await holders(), ['contested'], 'only one of them adopts a container of the original');
     t.same(await view(), before, 'its tokens and its policy are as they were');
     t.same(await partNames(engine), parts);
-
-    await original('contested', { 'manual-cleanup': 'true' });
-    const holders = async () =>
-      (await Promise.all([one, other].map(ids))).flat().filter((id) => id === 'contested');
-    await eventually('an adoption', async () => (await holders()).length > 0);
-    await Promise.all([one.restart(), other.restart()]);
-    t.same(await holders(), ['contested'], 'only one of them adopts a container of the original');
   },
 );
 
