@@ -94,7 +94,7 @@ export class ClientConnection implements WireReader, Swept {
     const inRequest = this.#state === 'body' || this.#state === 'waiting';
     if (!inRequest) this.#context.observe?.(why.status, 0, undefined, undefined);
     if (!inRequest || !this.#lane?.responding) {
-      this.wire.send(answerBytes(answerTo(why), true, method));
+      this.wire.write(answerBytes(answerTo(why), true, method));
     }
     this.close();
   }
@@ -181,7 +181,6 @@ export class ClientConnection implements WireReader, Swept {
       if (this.#lane?.readBody(piece, this.#cutter.atBoundary)) this.#endRequest();
       chunk = restAfter(chunk, piece);
     }
-    if (this.#state === 'body') this.#lane?.onLull?.();
     return chunk;
   }
 

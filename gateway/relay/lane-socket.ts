@@ -56,6 +56,7 @@ export class LaneSocket extends Duplex {
 
   resetAndDestroy(): void {
     while (this.writableCorked > 0) this.uncork();
+    this.#connection?.wire.flush();
     if (this.#connection) reset(this.#connection.wire.socket);
   }
 
@@ -65,11 +66,10 @@ export class LaneSocket extends Duplex {
     const wire = this.#connection?.wire;
     if (wire === undefined) return written();
     for (const { chunk, encoding } of writes) {
-      if (typeof chunk !== 'string') wire.put(chunk);
-      else if (encoding === 'latin1') wire.putText(chunk);
-      else wire.put(Buffer.from(chunk, encoding));
+      if (typeof chunk !== 'string') wire.write(chunk);
+      else if (encoding === 'latin1') wire.writeText(chunk);
+      else wire.write(Buffer.from(chunk, encoding));
     }
-    wire.flush();
     if (wire.backedUp) this.#written = written;
     else written();
   }

@@ -9,8 +9,6 @@ export interface Lane {
   readHead(piece: Buffer, last: boolean): boolean;
   /** Takes the next piece of a body, and returns whether the body is now complete. */
   readBody(piece: Buffer, atBoundary: boolean): boolean;
-  /** All that has arrived has been read, and the body is not complete. */
-  onLull?(): void;
   /** The client can take more of the response. */
   onDrain(): void;
   /** The listener is closing: a response that has not begun should say that it is the last. */

@@ -138,7 +138,7 @@ class StandardLane implements Lane {
         return forwarder.upgrade(req, socket, connection.release(), verdict, replied);
       }
       replied(socket.writable ? verdict.status : CLIENT_LEFT);
-      connection.wire.send(answerBytes(verdict, true, head.method));
+      connection.wire.write(answerBytes(verdict, true, head.method));
       connection.close();
     });
   }

@@ -1,15 +1,36 @@
 // Headers travel as flat lists (name, value, name, value), which keep case, order and duplicates.
 
-/** `lowerCased` is compared by length first, which settles nearly every call. */
-export function isNamed(name: string, lowerCased: string): boolean {
-  return name.length === lowerCased.length && name.toLowerCase() === lowerCased;
+/** Whether two field names are the same but for case. Allocates nothing. */
+export function isNamed(given: string, name: string): boolean {
+  if (given.length !== name.length) return false;
+  for (let i = 0; i < name.length; i++) {
+    // No name that we look for has a character that this bit could confuse with another.
+    if ((given.charCodeAt(i) | 0x20) !== (name.charCodeAt(i) | 0x20)) return false;
+  }
+  return true;
+}
+
+/** Field names, in any case. Most look-ups end at the length, without hashing anything. */
+export class NameSet {
+  readonly #byLength: (string[] | undefined)[] = [];
+
+  constructor(names: readonly string[]) {
+    for (const name of names) (this.#byLength[name.length] ??= []).push(name);
+  }
+
+  has(given: string): boolean {
+    const names = given.length < this.#byLength.length ? this.#byLength[given.length] : undefined;
+    if (names === undefined) return false;
+    for (const name of names) if (isNamed(given, name)) return true;
+    return false;
+  }
 }
 
 /** Every value of one field as a comma-separated list, or `undefined` if the field is absent. */
-export function fieldValue(fields: readonly string[], lowerCased: string): string | undefined {
+export function fieldValue(fields: readonly string[], name: string): string | undefined {
   let joined: string | undefined;
   for (let i = 0; i < fields.length; i += 2) {
-    if (!isNamed(fields[i] ?? '', lowerCased)) continue;
+    if (!isNamed(fields[i] ?? '', name)) continue;
     joined = joined === undefined ? fields[i + 1] : `${joined}, ${fields[i + 1]}`;
   }
   return joined;
@@ -29,9 +50,9 @@ export function pairsOf(fields: readonly string[]): [name: string, value: string
   return pairs;
 }
 
-export function withoutField(fields: readonly string[], lowerCased: string): string[] {
+export function withoutField(fields: readonly string[], name: string): string[] {
   return pairsOf(fields)
-    .filter(([name]) => !isNamed(name, lowerCased))
+    .filter(([given]) => !isNamed(given, name))
     .flat();
 }
 

@@ -9,7 +9,7 @@ import {
 } from '../header-names.ts';
 import { authority } from '../route.ts';
 import type { Exchange } from './exchange.ts';
-import { fieldValue, pairsOf, tokensOf } from './fields.ts';
+import { fieldValue, isNamed, NameSet, pairsOf, tokensOf } from './fields.ts';
 import type { Framing } from './framing.ts';
 import type { Request } from './request.ts';
 import type { ResponseHead } from './response.ts';
@@ -40,9 +40,7 @@ const OURS = [
 ];
 
 /** Only we may say that a request was never forwarded: SDKs repeat it on our word. */
-const NOT_FROM_SANDBOX = lowerCasedSet([...HOP_BY_HOP, WAKE_HEADER]);
-
-const NOTHING: readonly string[] = [];
+const NOT_FROM_SANDBOX = new NameSet([...HOP_BY_HOP, WAKE_HEADER]);
 
 export interface HeaderOptions {
   /** Addresses and CIDR ranges whose `X-Forwarded-*` headers are believed. */
@@ -55,14 +53,14 @@ export interface HeaderOptions {
 
 export interface HeaderPolicy {
   readonly trusted: TrustedProxies;
-  readonly notToSandbox: ReadonlySet<string>;
+  readonly notToSandbox: NameSet;
   readonly added: readonly string[];
 }
 
 export function headerPolicy(options: HeaderOptions): HeaderPolicy {
   return {
     trusted: new TrustedProxies(options.trustedProxies),
-    notToSandbox: lowerCasedSet([...HOP_BY_HOP, ...OURS, ...(options.stripRequestHeaders ?? [])]),
+    notToSandbox: new NameSet([...HOP_BY_HOP, ...OURS, ...(options.stripRequestHeaders ?? [])]),
     added: options.addResponseHeaders ?? [],
   };
 }
@@ -76,7 +74,7 @@ export function requestHeaders(
   const { rawHeaders, peer } = head;
   const trusted = policy.trusted.has(peer);
   const dropped = droppedByName(rawHeaders);
-  const replaced = extra ? pairsOf(extra).map(([name]) => name.toLowerCase()) : NOTHING;
+  const replaced = extra && new NameSet(pairsOf(extra).map(([name]) => name));
   const fields = ['Host', authority(target.host, target.port)];
   let chain = '';
   let host: string | undefined;
@@ -86,15 +84,14 @@ export function requestHeaders(
   for (let i = 0; i < rawHeaders.length; i += 2) {
     const name = rawHeaders[i] ?? '';
     const value = rawHeaders[i + 1] ?? '';
-    const key = name.toLowerCase();
-    if (key === 'host') host = value;
-    if (policy.notToSandbox.has(key) || dropped.includes(key) || replaced.includes(key)) continue;
-    if (key === 'trailer' && framing.body !== 'chunked') continue;
-    if (isForwardingClaim(key)) {
+    if (isNamed(name, 'host')) host = value;
+    if (policy.notToSandbox.has(name) || dropped?.has(name) || replaced?.has(name)) continue;
+    if (isNamed(name, 'trailer') && framing.body !== 'chunked') continue;
+    if (isForwardingClaim(name)) {
       if (!trusted) continue;
-      if (key === 'x-forwarded-proto') proto = undefined;
-      if (key === 'x-forwarded-host') hostForwarded = true;
-      if (key === 'x-forwarded-for') {
+      if (isNamed(name, 'x-forwarded-proto')) proto = undefined;
+      if (isNamed(name, 'x-forwarded-host')) hostForwarded = true;
+      if (isNamed(name, 'x-forwarded-for')) {
         if (value !== '') chain += `${value}, `;
         continue;
       }
@@ -120,11 +117,11 @@ export function responseHeaders(
   for (let i = 0; i < rawHeaders.length; i += 2) {
     const name = rawHeaders[i] ?? '';
     const value = rawHeaders[i + 1] ?? '';
-    const key = name.toLowerCase();
-    if (NOT_FROM_SANDBOX.has(key) || dropped.includes(key)) continue;
-    if (key === 'trailer' && framing.body !== 'chunked') continue;
+    if (NOT_FROM_SANDBOX.has(name) || dropped?.has(name)) continue;
+    if (isNamed(name, 'trailer') && framing.body !== 'chunked') continue;
     // Some clients would wait for the body that these can never have.
-    if (key === 'content-length' && (status < 200 || status === 204) && value !== '0') continue;
+    if ((status < 200 || status === 204) && isNamed(name, 'content-length') && value !== '0')
+      continue;
     fields.push(name, value);
   }
   if (status >= 200) for (const text of policy.added) fields.push(text);
@@ -132,31 +129,32 @@ export function responseHeaders(
 }
 
 export function requestTrailers(rawTrailers: readonly string[], policy: HeaderPolicy): string[] {
-  return trailers(rawTrailers, (key) => policy.notToSandbox.has(key) || isForwardingClaim(key));
+  return trailers(rawTrailers, (name) => policy.notToSandbox.has(name) || isForwardingClaim(name));
 }
 
 export function responseTrailers(rawTrailers: readonly string[]): string[] {
-  return trailers(rawTrailers, (key) => NOT_FROM_SANDBOX.has(key));
+  return trailers(rawTrailers, (name) => NOT_FROM_SANDBOX.has(name));
 }
 
 /** Some servers merge trailers into the headers, so a trailer may not do what a header may not. */
-function trailers(rawTrailers: readonly string[], isBarred: (key: string) => boolean): string[] {
+function trailers(rawTrailers: readonly string[], isBarred: (name: string) => boolean): string[] {
   return pairsOf(rawTrailers)
-    .filter(([name]) => !/^content-length$/i.test(name) && !isBarred(name.toLowerCase()))
+    .filter(([name]) => !isNamed(name, 'content-length') && !isBarred(name))
     .flat();
 }
 
-function isForwardingClaim(key: string): boolean {
-  return key.startsWith('x-forwarded-') || key === 'forwarded';
+function isForwardingClaim(name: string): boolean {
+  const prefix = 'x-forwarded-';
+  return name.length > prefix.length
+    ? isNamed(name.slice(0, prefix.length), prefix)
+    : isNamed(name, 'forwarded');
 }
 
 /** The fields that `Connection` names. Never the length: the body would pass for a new message. */
-function droppedByName(fields: readonly string[]): readonly string[] {
+function droppedByName(fields: readonly string[]): Pick<NameSet, 'has'> | undefined {
   const connection = fieldValue(fields, 'connection');
-  if (connection === undefined || connection === 'keep-alive') return NOTHING;
-  return tokensOf(connection).filter((token) => token !== 'content-length');
-}
-
-function lowerCasedSet(names: readonly string[]): Set<string> {
-  return new Set(names.map((name) => name.toLowerCase()));
+  if (connection === undefined || isNamed(connection, 'keep-alive')) return undefined;
+  const named = new Set(tokensOf(connection));
+  named.delete('content-length');
+  return { has: (name) => named.has(name.toLowerCase()) };
 }

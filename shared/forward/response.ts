@@ -10,7 +10,8 @@ export interface ResponseHead {
 }
 
 export function statusLine({ status, reason }: Pick<ResponseHead, 'status' | 'reason'>): string {
-  return `HTTP/1.1 ${status} ${reason}`;
+  // Nearly every response, and a constant needs no joining.
+  return status === 200 && reason === 'OK' ? 'HTTP/1.1 200 OK' : `HTTP/1.1 ${status} ${reason}`;
 }
 
 export function headBytes(head: ResponseHead): number {

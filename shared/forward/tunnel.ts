@@ -67,7 +67,7 @@ class TunnelEnd implements WireReader {
   onData(chunk: Buffer): void {
     if (this.#other.socket.destroyed) return;
     this.#tunnel.busy = true;
-    this.#other.send(chunk);
+    this.#other.write(chunk);
     if (this.#other.backedUp) this.wire.pause();
   }
 

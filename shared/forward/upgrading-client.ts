@@ -1,6 +1,6 @@
 import { ServerResponse, type IncomingMessage } from 'node:http';
 import { LINGER_MS } from './answer.ts';
-import { fieldValue, headText } from './fields.ts';
+import { fieldValue } from './fields.ts';
 import { statusLine, type ResponseHead } from './response.ts';
 import type { Wire, WireReader } from './wire.ts';
 
@@ -17,6 +17,7 @@ export class UpgradingClient implements WireReader {
   constructor(req: IncomingMessage, wire: Wire, early: Buffer) {
     this.#wire = wire;
     this.#early = early;
+    wire.flush();
     this.res = new ServerResponse(req);
     this.res.shouldKeepAlive = false;
     this.res.assignSocket(wire.socket);
@@ -30,11 +31,9 @@ export class UpgradingClient implements WireReader {
     const protocol = fieldValue(accepted.rawHeaders, 'upgrade') ?? '';
     this.res.detachSocket(this.#wire.socket);
     this.#wire.socket.off('drain', this.#onSocketDrain);
-    this.#wire.putText(
-      headText(statusLine(accepted), ['Upgrade', protocol, 'Connection', 'Upgrade', ...fields]),
-    );
-    this.#wire.flush();
-    sandbox.send(this.#early);
+    const hopByHop = ['Upgrade', protocol, 'Connection', 'Upgrade'];
+    this.#wire.writeHead(statusLine(accepted), [...hopByHop, ...fields]);
+    sandbox.write(this.#early);
   }
 
   onData(chunk: Buffer): void {

@@ -1,5 +1,6 @@
 import { writeSync } from 'node:fs';
 import type { OnReadOpts, Socket } from 'node:net';
+import { Outbox, type Recipient } from './outbox.ts';
 
 export interface WireReader {
   /** `chunk` is on loan: the next read of any wire overwrites it. Copy what must be kept. */
@@ -15,18 +16,14 @@ export interface WireReader {
 export const TCP_KEEP_ALIVE_MS = 30_000;
 
 const READ_BYTES = 64 * 1024;
-/** Up to this size a copy is cheaper than a second system call. */
-const STAGE_BYTES = 16 * 1024;
 const MAX_QUEUED_BYTES = 16 * 1024;
 const MAX_QUEUED_WRITES = 8;
 const PROBE_MS = 1000;
 
-// Both buffers serve every wire of the process. Neither is ever given to `socket.write`, which
-// would hold on to it: bytes leave by a synchronous write or as a copy.
+// Both serve every wire of the process. Their bytes are never given to `socket.write`, which would
+// hold on to them: they leave by a synchronous write or as a copy.
 const readBuffer = Buffer.allocUnsafeSlow(READ_BYTES);
-const stage = Buffer.allocUnsafeSlow(STAGE_BYTES);
-let stagedBytes = 0;
-let stagedFor: Wire | undefined;
+const outbox = new Outbox();
 
 const wires = new WeakMap<Socket, Wire>();
 
@@ -37,11 +34,12 @@ setInterval(() => {
 }, PROBE_MS).unref();
 
 /** A socket without the cost of streams: no allocation for a read, and none for most writes. */
-export class Wire {
+export class Wire implements Recipient {
   readonly socket: Socket;
   /** Made by `open`: plain TCP that reads into the shared buffer. */
   readonly #direct: boolean;
   #reader: WireReader | undefined;
+  #fd: number | undefined;
   #paused = false;
   #queuedWrites = 0;
 
@@ -105,60 +103,57 @@ export class Wire {
     );
   }
 
-  /** Gathers Latin-1 text for the next `flush`. */
-  putText(text: string): void {
-    if (this.#makeRoom(text.length)) stagedBytes += stage.write(text, stagedBytes, 'latin1');
-    else this.send(Buffer.from(text, 'latin1'));
+  /** The caller may reuse `bytes` at once. Small writes leave at the end of the event loop's turn. */
+  write(bytes: Buffer): void {
+    outbox.add(this, bytes);
   }
 
-  /** Gathers bytes for the next `flush`. The caller may reuse them at once. */
-  put(bytes: Buffer): void {
-    if (!this.#makeRoom(bytes.length)) return this.send(bytes);
-    stage.set(bytes, stagedBytes);
-    stagedBytes += bytes.length;
+  /** As Latin-1. */
+  writeText(text: string): void {
+    outbox.addText(this, text);
   }
 
+  /** A start line, or a last chunk's size, then these fields and a blank line. */
+  writeHead(line: string, fields: readonly string[]): void {
+    outbox.addHead(this, line, fields);
+  }
+
+  /** Call before using the socket itself. */
   flush(): void {
-    if (stagedFor !== this) return;
-    const length = stagedBytes;
-    stagedFor = undefined;
-    stagedBytes = 0;
-    this.#write(stage, length);
-  }
-
-  /** `put` and `flush`, without the copy. */
-  send(bytes: Buffer): void {
-    this.flush();
-    this.#write(bytes, bytes.length);
+    outbox.flush();
   }
 
   /** Sends FIN after everything written. */
   end(): void {
-    this.flush();
+    outbox.flush();
     this.socket.end();
   }
 
   destroy(): void {
-    this.flush();
+    outbox.flush();
     this.socket.destroy();
   }
 
-  #makeRoom(length: number): boolean {
-    if (stagedFor !== this || stagedBytes + length > STAGE_BYTES) stagedFor?.flush();
-    if (length > STAGE_BYTES) return false;
-    // eslint-disable-next-line @typescript-eslint/no-this-alias -- records who owns the stage
-    stagedFor = this;
-    return true;
+  /** For the outbox. */
+  deliver(bytes: Buffer, start: number, end: number): void {
+    const { socket } = this;
+    if (start === end || !socket.writable) return;
+    // Nothing may overtake what is queued.
+    if (this.#direct && socket.writableLength === 0) start += this.#writeNow(bytes, start, end);
+    if (start === end) return;
+    this.#queuedWrites++;
+    socket.write(Buffer.from(bytes.subarray(start, end)), this.#onWritten);
   }
 
-  #write(bytes: Buffer, length: number): void {
-    const { socket } = this;
-    if (length === 0 || !socket.writable) return;
-    const mayOvertake = socket.writableLength > 0;
-    const written = this.#direct && !mayOvertake ? writeNow(socket, bytes, length) : 0;
-    if (written === length) return;
-    this.#queuedWrites++;
-    socket.write(Buffer.from(bytes.subarray(written, length)), this.#onWritten);
+  /** Writes what the kernel takes at once. Whatever goes wrong, `socket.write` meets it again. */
+  #writeNow(bytes: Buffer, start: number, end: number): number {
+    // Good for as long as the socket is writable. Windows has no descriptor to offer.
+    this.#fd ??= (this.socket as { _handle?: { fd?: number } })._handle?.fd ?? -1;
+    try {
+      return this.#fd < 0 ? 0 : writeSync(this.#fd, bytes, start, end - start);
+    } catch {
+      return 0;
+    }
   }
 
   readonly #onWritten = (): void => {
@@ -170,16 +165,5 @@ export class Wire {
     if (this.#reader === undefined) return this.socket.push(Buffer.from(chunk));
     this.#reader.onData(chunk);
     return true;
-  }
-}
-
-/** Writes what the kernel takes at once. Whatever goes wrong, `socket.write` meets it again. */
-function writeNow(socket: Socket, bytes: Buffer, length: number): number {
-  // Windows has no descriptor to offer.
-  const fd = (socket as { _handle?: { fd?: number } })._handle?.fd ?? -1;
-  try {
-    return fd < 0 ? 0 : writeSync(fd, bytes, 0, length);
-  } catch {
-    return 0;
   }
 }

@@ -1,15 +1,14 @@
-import { headText } from '../../../shared/forward/fields.ts';
 import type { Wire } from '../../../shared/forward/wire.ts';
 
 // Chunked bodies are framed afresh, so the next hop never parses a size line that we did not write.
 
-export function putChunk(wire: Wire, data: Buffer): void {
+export function writeChunk(wire: Wire, data: Buffer): void {
   if (data.length === 0) return;
-  wire.putText(`${data.length.toString(16)}\r\n`);
-  wire.put(data);
-  wire.putText('\r\n');
+  wire.writeText(`${data.length.toString(16)}\r\n`);
+  wire.write(data);
+  wire.writeText('\r\n');
 }
 
-export function putLastChunk(wire: Wire, trailers: readonly string[]): void {
-  wire.putText(headText('0', trailers));
+export function writeLastChunk(wire: Wire, trailers: readonly string[]): void {
+  wire.writeHead('0', trailers);
 }

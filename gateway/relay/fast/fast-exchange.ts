@@ -1,6 +1,5 @@
 import { answerBytes } from '../../../shared/forward/answer.ts';
 import { connect } from '../../../shared/forward/connector.ts';
-import { headText } from '../../../shared/forward/fields.ts';
 import type { Framing } from '../../../shared/forward/framing.ts';
 import * as rules from '../../../shared/forward/header-rules.ts';
 import type { IdlePool } from '../../../shared/forward/idle-pool.ts';
@@ -11,7 +10,7 @@ import type { Wire } from '../../../shared/forward/wire.ts';
 import type { Answer, Pass, UpstreamFailure } from '../../phases/verdict.ts';
 import type { ClientConnection } from '../client-connection.ts';
 import { CLIENT_LEFT, type RelayContext } from '../context.ts';
-import { putChunk, putLastChunk } from './chunked.ts';
+import { writeChunk, writeLastChunk } from './chunked.ts';
 import { SandboxLink, type LinkUser } from './sandbox-link.ts';
 
 export interface FastContext {
@@ -62,7 +61,7 @@ export class FastExchange implements LinkUser {
       return this.#answer(verdict);
     }
     this.#pass = verdict;
-    if (expectsContinue) this.#client.wire.send(CONTINUE);
+    if (expectsContinue) this.#client.wire.write(CONTINUE);
     const link = this.#context.pool.take(verdict.target);
     this.#reused = link !== undefined;
     if (link === undefined) this.#connect(verdict);
@@ -70,26 +69,24 @@ export class FastExchange implements LinkUser {
   }
 
   /** With no sandbox to take it, the body is read and thrown away. */
-  putBody(data: Buffer): void {
+  writeBody(data: Buffer): void {
     const wire = this.#link?.wire;
     if (wire === undefined) return;
-    if (this.#request.framing.body === 'chunked') putChunk(wire, data);
-    else wire.put(data);
-  }
-
-  /** Sends the body put so far. */
-  flushBody(): void {
-    const wire = this.#link?.wire;
-    wire?.flush();
-    if (wire?.backedUp) this.#client.hold(true);
+    if (this.#request.framing.body === 'chunked') writeChunk(wire, data);
+    else wire.write(data);
+    if (wire.backedUp) this.#client.hold(true);
   }
 
   endBody(rawTrailers: readonly string[]): void {
     const wire = this.#link?.wire;
     if (wire !== undefined && this.#request.framing.body === 'chunked') {
-      putLastChunk(wire, rules.requestTrailers(rawTrailers, this.#context.relay.forwarder.policy));
+      writeLastChunk(
+        wire,
+        rules.requestTrailers(rawTrailers, this.#context.relay.forwarder.policy),
+      );
     }
-    wire?.flush();
+    // So that `#settle` can tell whether the kernel took it all.
+    if (this.#responded) wire?.flush();
     this.#requestRead = true;
     this.#awaitHead();
     this.#settle();
@@ -127,24 +124,20 @@ export class FastExchange implements LinkUser {
       if (framing.transferEncoding) fields.push('Transfer-Encoding', framing.transferEncoding);
       if (!this.#keepAlive) fields.push('Connection', 'close');
     }
-    this.#client.wire.putText(headText(statusLine(head), fields));
+    this.#client.wire.writeHead(statusLine(head), fields);
   }
 
   onBody(data: Buffer): void {
-    if (this.#chunksOut) putChunk(this.#client.wire, data);
-    else this.#client.wire.put(data);
+    if (this.#chunksOut) writeChunk(this.#client.wire, data);
+    else this.#client.wire.write(data);
   }
 
   onLull(): void {
-    const { wire } = this.#client;
-    wire.flush();
-    if (wire.backedUp) this.#link?.wire.pause();
+    if (this.#client.wire.backedUp) this.#link?.wire.pause();
   }
 
   onComplete(rawTrailers: readonly string[]): void {
-    const { wire } = this.#client;
-    if (this.#chunksOut) putLastChunk(wire, rules.responseTrailers(rawTrailers));
-    wire.flush();
+    if (this.#chunksOut) writeLastChunk(this.#client.wire, rules.responseTrailers(rawTrailers));
     this.#responded = true;
     this.#settle();
   }
@@ -171,13 +164,11 @@ export class FastExchange implements LinkUser {
       this.#connecting = undefined;
       if (failure !== undefined) return this.#fail(failure);
       this.#sendHead(new SandboxLink(pass.target, wire, limits), pass);
-      wire.flush();
       this.#client.hold(false);
     });
     this.#connecting = wire;
   }
 
-  /** The head of a request with a body is left to be flushed with the body's start. */
   #sendHead(link: SandboxLink, pass: Pass): void {
     const request = this.#request;
     const { transferEncoding } = request.framing;
@@ -185,10 +176,11 @@ export class FastExchange implements LinkUser {
     if (transferEncoding !== undefined) fields.push('Transfer-Encoding', transferEncoding);
     this.#link = link;
     link.expectResponse(this, request.head.method);
-    link.wire.putText(headText(`${request.head.method} ${pass.path} HTTP/1.1`, fields));
-    if (!this.#requestRead) return;
-    link.wire.flush();
-    this.#awaitHead();
+    // In parts, because a joined string would first be copied to make it flat.
+    link.wire.writeText(`${request.head.method} `);
+    link.wire.writeText(pass.path);
+    link.wire.writeHead(' HTTP/1.1', fields);
+    if (this.#requestRead) this.#awaitHead();
   }
 
   #awaitHead(): void {
@@ -209,7 +201,7 @@ export class FastExchange implements LinkUser {
     this.#keepAlive &&= !this.#context.relay.draining;
     this.status = answer.status;
     this.#responded = true;
-    this.#client.wire.send(answerBytes(answer, !this.#keepAlive, this.#request.head.method));
+    this.#client.wire.write(answerBytes(answer, !this.#keepAlive, this.#request.head.method));
     this.#settle();
   }
 

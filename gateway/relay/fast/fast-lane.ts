@@ -62,21 +62,17 @@ export class FastLane implements Lane {
     const parser = this.#parser;
     const exchange = this.#exchange;
     if (!parser.inBody) {
-      exchange?.putBody(piece);
+      exchange?.writeBody(piece);
       if (atBoundary) exchange?.endBody([]);
       return atBoundary;
     }
     const valid = parser.execute(piece);
-    for (const data of parser.chunks) exchange?.putBody(data);
+    for (const data of parser.chunks) exchange?.writeBody(data);
     parser.chunks.length = 0;
     if (!valid) this.#client.refuse(refusal(400, 'malformed request: invalid chunked body'));
     if (!valid || parser.inBody) return false;
     exchange?.endBody(parser.takeTrailers());
     return true;
-  }
-
-  onLull(): void {
-    this.#exchange?.flushBody();
   }
 
   onDrain(): void {

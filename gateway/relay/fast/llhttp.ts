@@ -17,6 +17,7 @@ interface Binding {
       | 'REQUEST'
       | 'RESPONSE'
       | 'kLenientNone'
+      | 'kOnMessageBegin'
       | 'kOnHeaders'
       | 'kOnHeadersComplete'
       | 'kOnBody'
@@ -75,6 +76,8 @@ export class MessageParser {
     this.#isChunked = isChunked;
     this.#native = new HTTPParser();
     this.#native.owner = this;
+    // Unset, it would be looked for along the prototype chain at every message.
+    this.#native[HTTPParser.kOnMessageBegin] = null;
     this.#native[HTTPParser.kOnHeaders] = MessageParser.#onFields;
     this.#native[HTTPParser.kOnHeadersComplete] = MessageParser.#onHead;
     this.#native[HTTPParser.kOnBody] = MessageParser.#onChunk;

@@ -95,7 +95,7 @@ async function checkAdoption(): Promise<void> {
     sockets.push(wire.socket);
     const ignore = (): void => {};
     wire.readBy({
-      onData: (data) => wire.send(data),
+      onData: (data) => wire.write(data),
       onEnd: ignore,
       onDrain: ignore,
       onClose: ignore,
