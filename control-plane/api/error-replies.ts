@@ -11,6 +11,8 @@ const METHODS = ['GET', 'HEAD', 'POST', 'PUT', 'PATCH', 'DELETE'];
 export function addErrorReplies(api: Api, { config, log }: ApiParts): void {
   api.setErrorHandler((error: FastifyError, request, reply) => {
     if (error.statusCode === 413) {
+      // Fastify would hang up on a client that is still sending, which then never sees why.
+      reply.removeHeader('connection');
       const message = `The body is over ${config.limits.request_body_bytes} bytes (limits.request_body_bytes).`;
       return sendError(reply, apiError('GENERAL::BODY_TOO_LARGE', message));
     }

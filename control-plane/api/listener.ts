@@ -14,6 +14,7 @@ import { declineUpgrade } from '../../shared/forward/upgrade-offer.ts';
 import type { Config } from '../config/schema.ts';
 import type { ApiError } from '../errors.ts';
 import { presentedKey, refusalOf } from './access.ts';
+import { Connections } from './connections.ts';
 import { answerOf } from './error-replies.ts';
 import { apiError } from './errors.ts';
 import type { ApiParts } from './parts.ts';
@@ -23,16 +24,13 @@ import { openRequestLog, type RequestLog } from './request-log.ts';
 
 export const REQUEST_ID_HEADER = 'x-request-id';
 
-const IDLE_SWEEP_MS = 50;
-
-/** The HTTP server: limits on heads, request ids, the turn-off to the proxy route, and draining. */
+/** The HTTP server: limits on heads, request ids, and the turn-off to the proxy route. */
 export class Listener {
   readonly #config: Config;
   readonly #server: Server;
   readonly #requests: RequestLog;
   readonly #proxy: ProxyRoute;
-  readonly #sockets = new Set<Duplex>();
-  #drainTimers: NodeJS.Timeout[] = [];
+  readonly #connections: Connections;
 
   constructor(parts: ApiParts) {
     const { limits, server } = (this.#config = parts.config);
@@ -53,15 +51,14 @@ export class Listener {
     });
     // Node drops the headers past its count without a word. One more than ours shows the excess.
     this.#server.maxHeadersCount = limits.header_count + 1;
-    this.#server.on('connection', (socket: Duplex) => this.#track(socket));
 
-    const sockets = this.#sockets;
+    const connections = (this.#connections = new Connections(this.#server));
     new Gauge({
       name: 'opensandbox_server_open_connections',
       help: 'Client connections that are open.',
       registers: [parts.registry],
       collect() {
-        this.set(sockets.size);
+        this.set(connections.size);
       },
     });
   }
@@ -87,23 +84,18 @@ export class Listener {
     answerAndClose(socket, answerOf(error));
   }
 
-  /** Connections close as they fall idle, and all of them when the time is up. */
   drain(): void {
     this.#proxy.drain();
-    const cutOff = (): void => this.#sockets.forEach((socket) => socket.destroy());
-    this.#drainTimers = [
-      setInterval(() => this.#closeIdle(), IDLE_SWEEP_MS),
-      setTimeout(cutOff, this.#config.server.timeout_graceful_shutdown * 1000),
-    ];
+    this.#connections.drain(this.#config.server.timeout_graceful_shutdown * 1000);
   }
 
   async close(): Promise<void> {
-    this.#drainTimers.forEach(clearTimeout);
     await this.#proxy.close();
     await this.#requests.close();
   }
 
   #onRequest(request: IncomingMessage, response: ServerResponse, handleApi: RequestListener): void {
+    this.#connections.watch(response);
     const requestId = identify(request);
     const address = isPreflight(request) ? undefined : parseProxyUrl(request.url ?? '');
     const finish = this.#requests.begin(address ? 'proxy' : 'api', request, requestId);
@@ -132,19 +124,6 @@ export class Listener {
     }
     const finish = this.#requests.begin('proxy', request, requestId);
     void this.#proxy.tunnel({ request, address, requestId }, socket, head, finish);
-  }
-
-  #track(socket: Duplex): void {
-    // A declined upgrade brings its socket here a second time.
-    if (this.#sockets.has(socket)) return;
-    this.#sockets.add(socket.once('close', () => this.#sockets.delete(socket)));
-  }
-
-  #closeIdle(): void {
-    this.#server.closeIdleConnections();
-    // Node takes a connection that has sent nothing yet for a busy one. Browsers open such spares.
-    for (const socket of this.#sockets)
-      if ((socket as { bytesRead?: number }).bytesRead === 0) socket.destroy();
   }
 
   /** The forwarder makes the same checks of proxied requests. */

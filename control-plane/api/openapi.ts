@@ -7,6 +7,19 @@ import { VERSION } from './version.ts';
 
 const BARE_TAG = 'Without /v1';
 
+/** In the order in which the reference shows them. */
+const TAGS = [
+  'Sandboxes',
+  'Traffic',
+  'Snapshots',
+  'Pools',
+  'Egress',
+  'Diagnostics',
+  'Status',
+  'Gateways',
+  BARE_TAG,
+];
+
 const ErrorView = Type.Object(
   { code: Type.String(), message: Type.String() },
   { description: 'The call failed.' },
@@ -46,6 +59,7 @@ export async function addOpenApi(api: Api): Promise<void> {
         securitySchemes: { apiKey: { type: 'apiKey', in: 'header', name: API_KEY_HEADER } },
       },
       security: [{ apiKey: [] }],
+      tags: TAGS.map((name) => ({ name })),
       paths: { '/v1/sandboxes/{sandboxId}/proxy/{port}/{path}': PROXY_ROUTE },
     },
     transform: ({ schema, url }) => ({ url, schema: withErrors(schema) }),

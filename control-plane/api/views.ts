@@ -1,4 +1,4 @@
-import { Type, type Static } from '@sinclair/typebox';
+import { Optional, Type, type Static } from '@sinclair/typebox';
 import { nextTransition } from '../lifecycle/next-transition.ts';
 import type { Sandbox } from '../lifecycle/sandbox.ts';
 import { statusOf } from '../lifecycle/status.ts';
@@ -7,8 +7,6 @@ import { POLICY_FIELDS, RenewalPolicy } from './create/lifecycle.ts';
 import { mapOf, Time, timeOf } from './fields.ts';
 
 // What replies show. Each view names its fields, so that no token can slip out with a record.
-
-const { Optional } = Type;
 
 export const StatusView = Type.Object({
   state: Type.String(),

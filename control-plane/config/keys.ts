@@ -57,7 +57,7 @@ export function choice<const Word extends string>(
   fallback?: NoInfer<Word>,
 ): TUnion<TLiteral<Word>[]> {
   const literals = words.map((word) => Type.Literal(word));
-  return Type.Union(literals, { description, ...orDefault(fallback) }) as TUnion<TLiteral<Word>[]>;
+  return Type.Union<TLiteral<Word>[]>(literals, { description, ...orDefault(fallback) });
 }
 
 export function list(

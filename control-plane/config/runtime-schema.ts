@@ -1,7 +1,6 @@
-import { Type } from '@sinclair/typebox';
+import { Optional, Type } from '@sinclair/typebox';
 import { amount, choice, flag, list, path, seconds, section, table, text, whole } from './keys.ts';
 
-const { Optional } = Type;
 const NAME = { minLength: 1 };
 const PORT = { maximum: 65_535 };
 

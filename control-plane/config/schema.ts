@@ -1,10 +1,9 @@
-import { Type, type Static } from '@sinclair/typebox';
+import { Optional, Type, type Static } from '@sinclair/typebox';
 import { DEFAULT_QUEUE_KEY } from '../../shared/intent.ts';
 import { MIN_IDLE_TTL_SECONDS } from '../../shared/idle-policy.ts';
 import { choice, flag, path, seconds, section, text, whole } from './keys.ts';
 import { RUNTIME_SECTIONS } from './runtime-schema.ts';
 
-const { Optional } = Type;
 const NAME = { minLength: 1 };
 const FROM_ZERO = { minimum: 0 };
 

@@ -1,10 +1,8 @@
-import { Type, type Static } from '@sinclair/typebox';
+import { Optional, Type, type Static } from '@sinclair/typebox';
 import { closed, defaulted, mapOf, NullableString } from '../fields.ts';
 import { LifecycleBody } from './lifecycle.ts';
 import { NetworkPolicyBody } from './network-policy.ts';
 import { VolumeBody } from './volumes.ts';
-
-const { Optional } = Type;
 
 export const CreateBody = Type.Object(
   {

@@ -1,5 +1,5 @@
 import { isDeepStrictEqual } from 'node:util';
-import { Type, type Static } from '@sinclair/typebox';
+import { Optional, Type, type Static } from '@sinclair/typebox';
 import {
   parseIdlePausePolicy,
   parseIdlePolicy,
@@ -12,8 +12,6 @@ import { invalidParameter, type ApiError } from '../../errors.ts';
 import type { CreateRequest } from '../../lifecycle/create-request.ts';
 import { closed } from '../fields.ts';
 import { readInput } from '../input.ts';
-
-const { Optional } = Type;
 
 const EXTEND_EXTENSION = 'access.renew.extend.seconds';
 const MAX_EXTEND_SECONDS = 86_400;

@@ -1,11 +1,9 @@
 import { isIP } from 'node:net';
-import { Type, type Static } from '@sinclair/typebox';
+import { Optional, Type, type Static } from '@sinclair/typebox';
 import type { Config } from '../../config/schema.ts';
 import { invalidParameter } from '../../errors.ts';
 import type { NetworkPolicy } from '../../lifecycle/create-request.ts';
 import { closed, Port } from '../fields.ts';
-
-const { Optional } = Type;
 
 const Action = Type.String({ description: '`allow` or `deny`.' });
 

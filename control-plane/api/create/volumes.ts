@@ -1,10 +1,8 @@
-import { Type, type Static } from '@sinclair/typebox';
+import { Optional, Type, type Static } from '@sinclair/typebox';
 import { invalidParameter } from '../../errors.ts';
 import type { Volume } from '../../lifecycle/create-request.ts';
 import { apiError } from '../errors.ts';
 import { closed, defaulted, dnsLabel } from '../fields.ts';
-
-const { Optional } = Type;
 
 export const VolumeBody = closed({
   name: dnsLabel(63),

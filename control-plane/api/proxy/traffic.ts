@@ -58,13 +58,20 @@ export class Traffic {
   }
 
   /** Has the sandbox woken, and waits until its port accepts. */
-  hold(
+  async hold(
     request: IncomingMessage,
     id: string,
     port: number,
     gone: AbortSignal,
   ): Promise<HoldOutcome> {
-    return this.#room.hold(request, port, () => this.#routes.peek(id), gone);
+    let endActivity: (() => void) | undefined;
+    const current = (): Route | undefined => {
+      const route = this.#routes.peek(id);
+      // Waiting for a slow app is use, which must keep the sandbox from a new suspension.
+      if (route?.state === 'ready') endActivity ??= this.begin(request, route, port);
+      return route;
+    };
+    return this.#room.hold(request, port, current, gone).finally(() => endActivity?.());
   }
 
   /** The request is activity from now until the returned function is called. */

@@ -1,4 +1,4 @@
-import { Type, type Static, type TInteger } from '@sinclair/typebox';
+import { Optional, Type, type Static, type TInteger } from '@sinclair/typebox';
 import type { FastifyReply } from 'fastify';
 import { ApiError } from '../../errors.ts';
 import type { Sandbox } from '../../lifecycle/sandbox.ts';
@@ -7,7 +7,6 @@ import { defaulted, SandboxPath, timeOf } from '../fields.ts';
 import type { Api, ApiParts } from '../parts.ts';
 import { EventView, SandboxView, showEvent, showSandbox } from '../views.ts';
 
-const { Optional } = Type;
 const tags = ['Diagnostics'];
 const params = SandboxPath;
 

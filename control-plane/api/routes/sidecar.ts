@@ -6,7 +6,7 @@ import { ApiError, invalidParameter, lifecycleError } from '../../errors.ts';
 import { statusOf } from '../../lifecycle/status.ts';
 import { whenGone } from '../client-gone.ts';
 import { EGRESS_PORT } from '../endpoint.ts';
-import { apiError } from '../errors.ts';
+import { apiError, type API_ERRORS } from '../errors.ts';
 import { SandboxPath } from '../fields.ts';
 import type { Api, ApiParts } from '../parts.ts';
 
@@ -103,5 +103,5 @@ function explainRefusal(status: number, body: string): ApiError {
   const message = `The egress sidecar answered ${status}: ${body.trim().slice(0, 500)}`;
   if (status < 400 || status >= 500 || status === 401)
     return apiError('BACKEND_RESPONSE_FAILED', message);
-  return new ApiError(status, apiError('EGRESS::REFUSED', message).code, message);
+  return new ApiError(status, 'EGRESS::REFUSED' satisfies keyof typeof API_ERRORS, message);
 }

@@ -1,4 +1,4 @@
-import { Type, type Static } from '@sinclair/typebox';
+import { Optional, Type, type Static } from '@sinclair/typebox';
 import { lifecycleError } from '../../errors.ts';
 import { statusOf } from '../../lifecycle/status.ts';
 import type { Snapshot } from '../../runtimes/backend.ts';
@@ -8,7 +8,6 @@ import { PAGE_QUERY, pageOf, pageSchema } from '../paging.ts';
 import type { Api, ApiParts } from '../parts.ts';
 import { showStatus, StatusView } from '../views.ts';
 
-const { Optional } = Type;
 const tags = ['Snapshots'];
 const params = Type.Object({ snapshotId: Type.String() });
 

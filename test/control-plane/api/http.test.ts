@@ -188,6 +188,14 @@ t.test(
   },
 );
 
+t.test('a client that is still sending hears that its body is too large', async (t) => {
+  const body = { padding: 'x'.repeat(20_000_000) };
+  t.match(await server.call('POST', '/v1/sandboxes', body), {
+    status: 413,
+    headers: { connection: undefined },
+  });
+});
+
 t.test('an offer of h2c is served as a plain request', async (t) => {
   const offer = { connection: 'Upgrade, HTTP2-Settings', upgrade: 'h2c', 'http2-settings': '' };
   t.equal((await post('/v1/routes/lookup', '{"ids":[]}', offer)).status, 200);

@@ -1,6 +1,6 @@
 import { once } from 'node:events';
 import { createServer, request, type RequestListener } from 'node:http';
-import type { AddressInfo } from 'node:net';
+import { createConnection, type AddressInfo } from 'node:net';
 import { buffer, json } from 'node:stream/consumers';
 import { gzipSync } from 'node:zlib';
 import t from 'tap';
@@ -188,6 +188,19 @@ t.test('requests that are given up free their places, at the app too', async (t)
   }
 });
 
+t.test('so do pipelined requests whose turn never came', async (t) => {
+  const socket = createConnection(server.port, '127.0.0.1');
+  socket.write(
+    `GET ${routeOf()}/silent HTTP/1.1\r\nHost: a\r\nOPEN-SANDBOX-API-KEY: ${API_KEY}\r\n\r\n`.repeat(
+      4,
+    ),
+  );
+  await eventually('all four', () => openAtApp === 4);
+  socket.destroy();
+  await eventually('none', () => openAtApp === 0);
+  t.equal((await send(routeOf())).status, 200);
+});
+
 t.test('a WebSocket ends on both sides as it was ended on one', async (t) => {
   for (const [order, code] of [
     ['close', 4001],
@@ -327,6 +340,7 @@ t.test('what counts as activity', async (t) => {
         headers: { 'opensandbox-wake': 'expired', 'retry-after': '1' },
         body: { error: { code: 'sandbox_wake_timeout', sandboxId: id } },
       });
+      t.match(await server.get(id), { lastActivity: { source: 'proxy' } }, 'waiting was use');
     },
   );
 });
