@@ -7,6 +7,7 @@ import { compileValidator } from './input.ts';
 import { Listener, REQUEST_ID_HEADER } from './listener.ts';
 import { addOpenApi } from './openapi.ts';
 import type { Api, ApiParts } from './parts.ts';
+import { addCreateRoute } from './routes/create.ts';
 import { addDiagnosticRoutes } from './routes/diagnostics.ts';
 import { addEndpointRoutes } from './routes/endpoints.ts';
 import { addGatewayRoutes } from './routes/gateways.ts';
@@ -22,6 +23,7 @@ export type { ApiParts };
 
 /** Each of these exists under /v1, and bare. */
 const VERSIONED_ROUTES = [
+  addCreateRoute,
   addSandboxRoutes,
   addEndpointRoutes,
   addLinkRoutes,

@@ -3,8 +3,6 @@ import { parseTimestamp } from '../../../shared/timestamp.ts';
 import { invalidParameter } from '../../errors.ts';
 import type { Sandbox } from '../../lifecycle/sandbox.ts';
 import { statusOf } from '../../lifecycle/status.ts';
-import { CreateBody } from '../create/body.ts';
-import { toCreateRequest } from '../create/request.ts';
 import {
   defaulted,
   mapOf,
@@ -22,64 +20,13 @@ import { EventView, SandboxView, showEvent, showSandbox } from '../views.ts';
 const tags = ['Sandboxes'];
 const params = SandboxPath;
 
-const CreateHeaders = Type.Object({
-  prefer: Type.Optional(Type.String({ description: '`respond-async`: answer `Pending` at once.' })),
-  'idempotency-key': Type.Optional(
-    Type.String({
-      minLength: 1,
-      maxLength: 255,
-      description: 'A retry with the same key gets the first sandbox.',
-    }),
-  ),
-});
-
 const ListQuery = Type.Object({
   state: defaulted(Type.Array(Type.String(), { description: 'Any of these states.' }), []),
   metadata: defaulted(Type.String({ description: 'All of these pairs, as `k=v&k2=v2`.' }), ''),
   ...PAGE_QUERY,
 });
 
-export function addSandboxRoutes(api: Api, { config, log, sandboxes }: ApiParts): void {
-  const cooldownMs = config.renew_intent.min_interval_seconds * 1000;
-  const warnedOf = new Set<number>();
-
-  /** A gateway reports three times an extension. A longer cooldown throws some of those away. */
-  function warnOfLongCooldown(extendMs = Infinity): void {
-    if (!config.renew_intent.enabled || cooldownMs * 2 <= extendMs || warnedOf.has(extendMs))
-      return;
-    warnedOf.add(extendMs);
-    log.warn(
-      { extendSeconds: extendMs / 1000, cooldownSeconds: cooldownMs / 1000 },
-      'the cooldown is too long for this extension, so a sandbox in use may expire: lower renew_intent.min_interval_seconds to a third of it',
-    );
-  }
-
-  api.post(
-    '/sandboxes',
-    {
-      schema: {
-        tags,
-        summary: 'Create a sandbox',
-        headers: CreateHeaders,
-        body: CreateBody,
-        response: { 202: SandboxView },
-      },
-    },
-    async ({ body, headers }, reply) => {
-      const request = toCreateRequest(body, config);
-      warnOfLongCooldown(request.extendMs);
-      const isAsync = /(^|,)\s*respond-async\s*($|[,;])/i.test(headers.prefer ?? '');
-      const sandbox = await sandboxes.create(request, {
-        waitMs: isAsync ? 0 : config.limits.create_wait_seconds * 1000,
-        idempotencyKey: headers['idempotency-key'],
-      });
-      if (isAsync) reply.header('Preference-Applied', 'respond-async');
-      reply.code(202).header('Location', `/v1/sandboxes/${sandbox.id}`);
-      const { image, snapshotId, ...shown } = showSandbox(sandbox);
-      return shown;
-    },
-  );
-
+export function addSandboxRoutes(api: Api, { sandboxes }: ApiParts): void {
   api.get(
     '/sandboxes',
     {

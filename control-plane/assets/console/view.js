@@ -98,7 +98,7 @@ function factsOf({ status, image, snapshotId, createdAt, expiresAt, lifecycle = 
   const { renewalPolicy, activeTTLSeconds: active, retainedTTLSeconds: retained } = lifecycle;
   const onIdle = lifecycle.activeExpirationPolicy === 'Delete' ? 'Deleted' : 'Suspended';
   return {
-    State: [status.state, status.message ?? status.reason].filter(Boolean).join(': '),
+    State: [status.state, status.message].filter(Boolean).join(': '),
     Image: image?.uri ?? snapshotId,
     Created: new Date(createdAt).toLocaleString(),
     Expires: expiresAt ? new Date(expiresAt).toLocaleString() : 'Never',

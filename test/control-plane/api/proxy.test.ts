@@ -1,15 +1,15 @@
 import { once } from 'node:events';
-import { createServer, request, type RequestListener } from 'node:http';
-import { createConnection, type AddressInfo } from 'node:net';
-import { buffer, json } from 'node:stream/consumers';
-import { gzipSync } from 'node:zlib';
+import { request } from 'node:http';
+import { createConnection } from 'node:net';
+import { json } from 'node:stream/consumers';
 import t from 'tap';
-import { WebSocket, WebSocketServer } from 'ws';
+import { WebSocket } from 'ws';
 import { parseSigningKeys, verifyRoute } from '../../../shared/signature.ts';
 import { API_KEY, renewalToml, startServer } from '../../support/control-plane.ts';
 import { eventually } from '../../support/eventually.ts';
 import { freePort } from '../../support/ports.ts';
 import { webApp } from '../../support/process-sandboxes.ts';
+import { startEchoApp, ZIPPED } from './echo-app.ts';
 import { openRequest, rawRequest, WITH_KEY, type RawOptions } from './raw-request.ts';
 
 const server = await startServer(t, {
@@ -24,48 +24,9 @@ const server = await startServer(t, {
     ${renewalToml(undefined)}`,
 });
 
-// Process sandboxes use the host's ports, so this one app serves as the app of any of them.
-const ZIPPED = gzipSync('zipped');
-let openAtApp = 0;
-const pages: Record<string, RequestListener> = {
-  '/headers': (_request, response) => {
-    response.setHeader('Set-Cookie', ['a=1; Expires=Wed, 21 Oct 2099 07:28:00 GMT', 'b=2']);
-    response
-      .writeHead(200, { 'Content-Encoding': 'gzip', Connection: 'X-Hop', 'X-Hop': '1' })
-      .end(ZIPPED);
-  },
-  '/redirect': ({ headers }, response) => response.writeHead(302, { Location: headers.to }).end(),
-  '/silent': () => {},
-  '/stream': (_request, response) => response.write('open'),
-  '/hang-up': ({ socket }) => socket.destroy(),
-};
-const echo: RequestListener = async (request, response) => {
-  const { method, url, headers } = request;
-  const { length } = await buffer(request);
-  response
-    .setHeader('Content-Type', 'application/json')
-    .end(JSON.stringify({ method, url, headers, length }));
-};
-const app = createServer((request, response) => {
-  openAtApp++;
-  response.on('close', () => openAtApp--);
-  (pages[request.url!] ?? echo)(request, response);
-}).listen(0, '127.0.0.1');
-const closeCodes: number[] = [];
-new WebSocketServer({ server: app }).on('connection', (socket, { headers }) => {
-  socket.on('close', (code) => closeCodes.push(code));
-  socket.on('message', (order) => {
-    if (`${order}` === 'close') socket.close(4001);
-    else if (`${order}` === 'drop') socket.terminate();
-    else socket.send(JSON.stringify(headers));
-  });
-});
-await once(app, 'listening');
-t.teardown(() => app.close().closeAllConnections());
-const appPort = (app.address() as AddressInfo).port;
-
+const app = await startEchoApp(t);
 const { id: plainId } = await server.create();
-const routeOf = (id = plainId, port = appPort) => `/v1/sandboxes/${id}/proxy/${port}`;
+const routeOf = (id = plainId, port = app.port) => `/v1/sandboxes/${id}/proxy/${port}`;
 const send = (path: string, options: RawOptions = {}) =>
   rawRequest(server.port, path, { ...options, headers: { ...WITH_KEY, ...options.headers } });
 
@@ -124,7 +85,7 @@ t.test('the app is told where a request came from, and is given no credentials',
   };
   const { connection, ...seen } = (await send(routeOf(), { headers })).body.headers;
   t.strictSame(seen, {
-    host: `127.0.0.1:${appPort}`,
+    host: `127.0.0.1:${app.port}`,
     'x-own': '1',
     'x-forwarded-for': '127.0.0.1',
     'x-forwarded-host': 'api.test',
@@ -176,14 +137,14 @@ t.test('requests that are given up free their places, at the app too', async (t)
         .on('error', () => {})
         .end(),
     );
-    await eventually('all four', () => openAtApp === 4);
+    await eventually('all four', () => app.open === 4);
     t.match(await send(routeOf()), {
       status: 503,
       headers: { 'retry-after': '1' },
       body: { code: 'GENERAL::OVERLOADED' },
     });
     for (const one of open) one.destroy();
-    await eventually('none', () => openAtApp === 0);
+    await eventually('none', () => app.open === 0);
     t.equal((await send(routeOf())).status, 200);
   }
 });
@@ -195,9 +156,9 @@ t.test('so do pipelined requests whose turn never came', async (t) => {
       4,
     ),
   );
-  await eventually('all four', () => openAtApp === 4);
+  await eventually('all four', () => app.open === 4);
   socket.destroy();
-  await eventually('none', () => openAtApp === 0);
+  await eventually('none', () => app.open === 0);
   t.equal((await send(routeOf())).status, 200);
 });
 
@@ -211,14 +172,14 @@ t.test('a WebSocket ends on both sides as it was ended on one', async (t) => {
     t.equal((await once(socket, 'close'))[0], code);
   }
   (await connect(routeOf())).close();
-  t.ok(await eventually('a close without a code', () => closeCodes.includes(1005)));
+  t.ok(await eventually('a close without a code', () => app.closeCodes.includes(1005)));
   await t.rejects(connect(routeOf(), {}), /401/);
 });
 
 t.test('a secure sandbox needs its token, and never sees it', async (t) => {
   const { id } = await server.create({ secureAccess: true });
   const { headers } = (
-    await server.call('GET', `/v1/sandboxes/${id}/endpoints/${appPort}?use_server_proxy=True`)
+    await server.call('GET', `/v1/sandboxes/${id}/endpoints/${app.port}?use_server_proxy=True`)
   ).body;
   for (const wrong of [{}, { 'OpenSandbox-Secure-Access': 'guess' }] as Record<string, string>[]) {
     t.match(await send(routeOf(id), { headers: wrong }), {
@@ -260,11 +221,11 @@ t.test('a signed endpoint verifies, and comes without the token', async (t) => {
 
 t.test('a link opens one port of one sandbox without a key', async (t) => {
   const { id } = await server.create({ secureAccess: true });
-  const { url } = (await server.call('POST', `/v1/sandboxes/${id}/links`, { port: appPort })).body;
+  const { url } = (await server.call('POST', `/v1/sandboxes/${id}/links`, { port: app.port })).body;
   const follow = (path: string) => rawRequest(server.port, path);
   t.match(await follow(`${url}page?a=1`), { status: 200, body: { url: '/page?a=1' } });
   t.equal((await follow(url.replace(id, plainId))).body.code, 'PROXY::INVALID_LINK');
-  t.equal((await follow(url.replace(`${appPort}~`, '80~'))).body.code, 'PROXY::INVALID_LINK');
+  t.equal((await follow(url.replace(`${app.port}~`, '80~'))).body.code, 'PROXY::INVALID_LINK');
   t.equal((await follow(`${url}%2e%2e/44772`)).body.code, 'MISSING_API_KEY');
 });
 
