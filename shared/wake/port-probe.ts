@@ -22,7 +22,9 @@ export function accepts(target: Target, published: boolean): Promise<boolean> {
     socket.on('connect', () => {
       clearTimeout(timer);
       if (!published) return finish(true);
-      timer = setTimeout(finish, pathPrefix === '' ? HANG_UP_MS : TRY_TIMEOUT_MS, true);
+      // Timers run before reads, so in a busy process the hang-up gets one more turn to be seen.
+      const stayedOpen = (): unknown => setImmediate(finish, true);
+      timer = setTimeout(stayedOpen, pathPrefix === '' ? HANG_UP_MS : TRY_TIMEOUT_MS);
       if (pathPrefix === '') return;
       // Only execd can tell whether the app behind it listens, and says 502 while it does not.
       socket.write(`OPTIONS ${pathPrefix}/ HTTP/1.1\r\nHost: ${authority(host, port)}\r\n\r\n`);

@@ -36,8 +36,9 @@ const workersOf = (gateway: TestGateway) =>
 
 function isRunning(pid: number): boolean {
   try {
-    // An orphan that nobody reaps stays a zombie.
-    return !/\) Z /.test(readFileSync(`/proc/${pid}/stat`, 'utf8'));
+    process.kill(pid, 0);
+    // In a container, an orphan that nobody reaps stays a zombie.
+    return process.platform !== 'linux' || !/\) Z /.test(readFileSync(`/proc/${pid}/stat`, 'utf8'));
   } catch {
     return false;
   }
