@@ -14,7 +14,7 @@ export const run: Benchmark = (options) => runWithDocker(import.meta.url, 'measu
 const WARM_UP_CREATES = 3;
 
 export async function measure(engine: TestEngine, { quick }: { quick: boolean }): Promise<void> {
-  const rounds = quick ? 3 : 15;
+  const rounds = quick ? 5 : 15;
   const creates = [];
   const others = [];
   for (const execd of [false, true]) {
@@ -29,7 +29,7 @@ export async function measure(engine: TestEngine, { quick }: { quick: boolean })
       progress('wakes');
       others.push(await compareWakes(engine, server, quick ? 2 : 10));
       progress('reads during creates');
-      others.push(await readDuringCreates(server, quick ? 5 : 20));
+      others.push(await readDuringCreates(server, quick ? 10 : 20));
     });
   }
   printTable("Docker: a create against the engine's own create and start (medians)", creates);

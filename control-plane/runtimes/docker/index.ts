@@ -16,6 +16,7 @@ import { PreparedImages } from './prepared-images.ts';
 import { readSeccompProfile } from './seccomp.ts';
 import { SnapshotTable } from './snapshot-table.ts';
 import { DockerSnapshots } from './snapshots.ts';
+import { StartQueue } from './start-queue.ts';
 import { checkSecureRuntime } from './validation.ts';
 import { Volumes } from './volumes.ts';
 
@@ -52,6 +53,7 @@ export async function openBackend(config: Config, log: Logger): Promise<Backend>
     containers,
     volumes: new Volumes(engine, config, owner),
     ports: new Ports(config.docker, store),
+    startQueue: new StartQueue(),
     snapshots,
     execd,
     preparedImages: execd && new PreparedImages(engine, execd, log),

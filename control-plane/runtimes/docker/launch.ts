@@ -47,7 +47,8 @@ export async function launch(
     const reserved = await ports.reserve(sandbox.id, portsToPublish(settings.config, sandbox));
     const plan = { ...settings, sandbox, spec, engine, mounts, ports: reserved };
     try {
-      return await startSandbox(parts, plan, images, signal);
+      const start = (): Promise<void> => startSandbox(parts, plan, images, signal);
+      return await parts.startQueue.run(engine.NCPU, start);
     } catch (error) {
       if (!(error instanceof Refusal)) throw error;
       if (LIMIT_NOT_AVAILABLE.test(error.message)) {

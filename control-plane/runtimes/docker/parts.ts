@@ -9,6 +9,7 @@ import type { NetworkSettings } from './network.ts';
 import type { Ports } from './ports.ts';
 import type { PreparedImages } from './prepared-images.ts';
 import type { DockerSnapshots } from './snapshots.ts';
+import type { StartQueue } from './start-queue.ts';
 import type { Volumes } from './volumes.ts';
 
 /** What the runtime is put together from. */
@@ -22,6 +23,7 @@ export interface Parts {
   readonly containers: Containers;
   readonly volumes: Volumes;
   readonly ports: Ports;
+  readonly startQueue: StartQueue;
   readonly snapshots: DockerSnapshots;
   /** Both are absent without `runtime.execd_image`. */
   readonly execd?: Execd;

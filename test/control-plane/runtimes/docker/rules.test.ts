@@ -1,3 +1,4 @@
+import { setImmediate } from 'node:timers/promises';
 import t from 'tap';
 import { parseConfig } from '../../../../control-plane/config/load.ts';
 import { adoptionOf } from '../../../../control-plane/runtimes/docker/adoption.ts';
@@ -6,6 +7,7 @@ import { limitSettings } from '../../../../control-plane/runtimes/docker/limits.
 import { locate, portsToPublish } from '../../../../control-plane/runtimes/docker/network.ts';
 import { Ports } from '../../../../control-plane/runtimes/docker/ports.ts';
 import { hidesExecd } from '../../../../control-plane/runtimes/docker/prepared-images.ts';
+import { StartQueue } from '../../../../control-plane/runtimes/docker/start-queue.ts';
 import { targetOf } from '../../../../shared/route.ts';
 
 const configOf = (toml: string) => parseConfig(`runtime.type = "docker"\n${toml}`).config;
@@ -112,6 +114,23 @@ t.test('sees which mounts would hide an execd that is built into the image', asy
   t.ok(hidesExecd({}, ['tools:/opt/:rw']));
   t.ok(hidesExecd({ Config: { Volumes: { '/opt/opensandbox': {} } } }, []));
   t.notOk(hidesExecd({}, ['tools:/opt/open:rw', 'data:/data']));
+});
+
+t.test('starts take turns, and one that hangs or fails holds up no other', async (t) => {
+  const queue = new StartQueue();
+  const begun: string[] = [];
+  const start = (name: string, outcome: () => Promise<string>) =>
+    queue.run(2, () => (begun.push(name), outcome()));
+  void start('hanging', () => new Promise(() => {}));
+  const failing = t.rejects(
+    start('failing', () => Promise.reject(new Error('no'))),
+    { message: 'no' },
+  );
+  const last = start('last', async () => 'started');
+  await setImmediate();
+  t.same(begun, ['hanging']);
+  t.equal(await last, 'started');
+  await failing;
 });
 
 t.test('adoption', async (t) => {
