@@ -17,8 +17,6 @@ const program = new Command('opensandbox-server')
 
 const options = (): { config?: string; reload?: boolean } => program.opts();
 
-program.action(() => serve(configPath(options().config), options().reload === true));
-
 program
   .command('init-config')
   .description('write a config file')
@@ -41,6 +39,13 @@ program
   .action(async () => {
     if (!(await check(configPath(options().config)))) process.exitCode = 1;
   });
+
+// Last, or the commands above would inherit the leniency that lets this one name a stray word.
+program.allowExcessArguments().action(() => {
+  const [stray] = program.args;
+  if (stray !== undefined) program.error(`error: unknown command '${stray}'. See --help.`);
+  return serve(configPath(options().config), options().reload === true);
+});
 
 try {
   await program.parseAsync();

@@ -31,7 +31,7 @@ export async function check(path: string): Promise<boolean> {
 }
 
 function print(verdict: string, subject: string, text: string): void {
-  console.log(`${verdict.padEnd(5)}${subject.padEnd(12)} ${text}`);
+  console.log(`${verdict.padEnd(5)}${subject.padEnd(16)} ${text}`);
 }
 
 function checkKey({ server }: Config): Finding[] {

@@ -52,7 +52,7 @@ export const ConfigSchema = Type.Object({
 
   ingress: section({
     mode: choice(
-      'What endpoints point at: sandboxes, or a gateway',
+      'Whether endpoints point at sandboxes or at a gateway',
       ['direct', 'gateway'],
       'direct',
     ),

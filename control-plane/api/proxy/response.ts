@@ -4,12 +4,12 @@ import { fieldValue, pairsOf } from '../../../shared/forward/fields.ts';
 const OWN_ORIGIN =
   'sandbox allow-scripts allow-forms allow-modals allow-popups allow-downloads allow-pointer-lock';
 
-/**
- * The first would let a service worker take over the whole host. With the other two, a browser
- * would refuse a page that has an origin of its own, or the page's own scripts and images.
- */
 const UNFIT_FOR_OWN_ORIGIN = [
+  // These would speak for the whole host, the console included.
   'service-worker-allowed',
+  'alt-svc',
+  'nel',
+  // With these, a browser would refuse the page, or the page's own scripts and images.
   'cross-origin-opener-policy',
   'cross-origin-resource-policy',
 ];

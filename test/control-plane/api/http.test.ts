@@ -11,7 +11,7 @@ const server = await startServer(t, {
     server.limit_concurrency = 4
     ingress.gateway.token = "gateway-token"
     limits.request_body_bytes = 4096
-    limits.head_timeout_seconds = 1`,
+    limits.head_timeout_seconds = 2`,
 });
 const ask = (path: string, options?: RawOptions) => rawRequest(server.port, path, options);
 const post = (path: string, body?: string | Buffer, headers = {}) =>
@@ -202,10 +202,10 @@ t.test('an offer of h2c is served as a plain request', async (t) => {
 });
 
 t.test('calls past the limit are turned away, while probes go on', async (t) => {
-  const head = `POST /v1/sandboxes HTTP/1.1\r\nHost: a\r\nOPEN-SANDBOX-API-KEY: ${API_KEY}\r\nContent-Length: 9\r\n\r\n`;
-  const unfinished = Array.from({ length: 4 }, () => sendBytes(head).resume());
+  const head = `POST /v1/sandboxes HTTP/1.1\r\nHost: a\r\nOPEN-SANDBOX-API-KEY: ${API_KEY}\r\nContent-Length: 9\r\nExpect: 100-continue\r\n\r\n`;
+  const unfinished = Array.from({ length: 4 }, () => sendBytes(head));
+  await Promise.all(unfinished.map((socket) => once(socket, 'data')));
   const list = () => server.call('GET', '/v1/sandboxes');
-  await eventually('the limit', async () => (await list()).status === 503);
   t.match(await list(), {
     ...failure(503, 'GENERAL::OVERLOADED'),
     headers: { 'retry-after': '1' },
