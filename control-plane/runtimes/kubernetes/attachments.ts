@@ -4,9 +4,10 @@ import { ID_LABEL } from '../../../shared/kubernetes/keys.ts';
 import { SECRETS, VOLUME_CLAIMS } from '../../../shared/kubernetes/resources.ts';
 import { invalidParameter } from '../../errors.ts';
 import type { Image, LaunchSpec, Volume } from '../../lifecycle/create-request.ts';
-import { unless, type Cluster } from './collection.ts';
-import { pullSecretName } from './pod.ts';
-import { byteQuantity } from './resources.ts';
+import type { Cluster } from './cluster.ts';
+import { unless } from './errors.ts';
+import { pullSecretName } from './manifest/pod.ts';
+import { byteQuantity } from './manifest/resources.ts';
 
 type Claim = NonNullable<Volume['pvc']>;
 

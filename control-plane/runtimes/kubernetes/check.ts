@@ -17,11 +17,10 @@ import type { Config } from '../../config/schema.ts';
 import type { CreateRequest } from '../../lifecycle/create-request.ts';
 import { newSandbox } from '../../lifecycle/new-sandbox.ts';
 import type { Finding } from '../backend.ts';
-import type { Cluster } from './collection.ts';
-import { buildManifest } from './manifest.ts';
-import { runtimeClassOf } from './pod.ts';
+import { connectCluster, requireRuntimeClass, type Cluster } from './cluster.ts';
+import { buildManifest, loadBlueprint } from './manifest/manifest.ts';
+import { runtimeClassOf } from './manifest/pod.ts';
 import { PROVIDERS } from './providers.ts';
-import { connectCluster, loadBlueprint, requireRuntimeClass } from './setup.ts';
 
 const SAMPLE: CreateRequest = {
   image: { uri: 'busybox' },

@@ -1,4 +1,4 @@
-import { KubernetesError } from '../../../shared/kubernetes/errors.ts';
+import { hasReason, KubernetesError } from '../../../shared/kubernetes/errors.ts';
 import { ApiError, errorFactory, invalidParameter, type ErrorFactory } from '../../errors.ts';
 
 export const KUBERNETES_ERRORS = {
@@ -45,5 +45,15 @@ export async function explained<T>(
       QUOTA_REFUSAL.test(message) ? 'KUBERNETES::QUOTA_EXCEEDED' : code,
       message,
     );
+  }
+}
+
+/** Takes these refusals for an answer. */
+export async function unless<T>(call: Promise<T>, ...reasons: string[]): Promise<T | undefined> {
+  try {
+    return await call;
+  } catch (error) {
+    if (reasons.some((reason) => hasReason(error, reason))) return undefined;
+    throw error;
   }
 }

@@ -3,17 +3,18 @@ import { connectRedis, whenReady } from '../../../shared/redis.ts';
 import type { Config } from '../../config/schema.ts';
 import { HISTORY_TTL_MS } from '../../store/history.ts';
 import type { Backend } from '../backend.ts';
-import { unless } from './collection.ts';
-import { noteExits } from './exits.ts';
-import { SharedHistory } from './history.ts';
-import { Leases } from './leases.ts';
+import { connectCluster, requireRuntimeClass } from './cluster.ts';
+import { unless } from './errors.ts';
+import { loadBlueprint } from './manifest/manifest.ts';
 import { KubernetesPools } from './pools.ts';
 import { KubernetesRuntime } from './runtime.ts';
-import { SandboxClaims } from './sandbox-claims.ts';
-import { connectCluster, loadBlueprint, requireRuntimeClass } from './setup.ts';
 import { KubernetesSnapshots } from './snapshots.ts';
-import { KubernetesStore } from './store.ts';
-import { Workloads } from './workloads.ts';
+import { SharedHistory } from './store/history.ts';
+import { Leases } from './store/leases.ts';
+import { KubernetesStore } from './store/store.ts';
+import { noteExits } from './watch/exits.ts';
+import { SandboxClaims } from './watch/sandbox-claims.ts';
+import { Workloads } from './watch/workloads.ts';
 
 export { checkBackend } from './check.ts';
 

@@ -1,7 +1,7 @@
 import type { CoreV1Event, V1Pod } from '@kubernetes/client-node';
 import { EVENTS, PODS } from '../../../shared/kubernetes/resources.ts';
-import type { Cluster } from './collection.ts';
-import type { Workload } from './record.ts';
+import type { Cluster } from './cluster.ts';
+import type { Workload } from './store/record.ts';
 
 /** The pod that runs the sandbox, or else one that is on its way out. */
 export async function findPod(

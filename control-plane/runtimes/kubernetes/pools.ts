@@ -1,9 +1,11 @@
 import type { KubernetesObject } from '../../../shared/kubernetes/objects.ts';
 import { POOLS } from '../../../shared/kubernetes/resources.ts';
-import type { ApiError } from '../../errors.ts';
+import { messageOf } from '../../../shared/logger.ts';
+import { invalidParameter, type ApiError } from '../../errors.ts';
 import type { Pool, PoolCapacity, Pools } from '../backend.ts';
-import { unless, type Cluster } from './collection.ts';
-import { explained, kubernetesError } from './errors.ts';
+import type { Cluster } from './cluster.ts';
+import { explained, kubernetesError, unless } from './errors.ts';
+import { checkPodTemplate } from './manifest/template.ts';
 
 interface PoolObject extends KubernetesObject {
   spec?: { capacitySpec?: Partial<PoolCapacity> };
@@ -20,6 +22,11 @@ export class KubernetesPools implements Pools {
 
   async create(name: string, template: object, capacitySpec: PoolCapacity): Promise<Pool> {
     const { client, namespace } = this.#cluster;
+    try {
+      checkPodTemplate(template, 'template');
+    } catch (error) {
+      throw invalidParameter(messageOf(error));
+    }
     const pool = { metadata: { name }, spec: { template, capacitySpec } };
     const made = await call(
       unless(client.create<PoolObject>(POOLS, namespace, pool), 'AlreadyExists'),

@@ -5,15 +5,15 @@ import type { Observation, Sandbox } from '../../lifecycle/sandbox.ts';
 import type { Pools } from '../backend.ts';
 import type { Diagnostics, Runtime } from '../runtime.ts';
 import { Attachments } from './attachments.ts';
-import type { Cluster } from './collection.ts';
+import type { Cluster } from './cluster.ts';
 import { PodDiagnostics } from './diagnostics.ts';
 import { explained, kubernetesError } from './errors.ts';
-import type { Leases } from './leases.ts';
-import { buildManifest, checkRequest, type Blueprint } from './manifest.ts';
-import type { SandboxClaims } from './sandbox-claims.ts';
+import { buildManifest, checkRequest, type Blueprint } from './manifest/manifest.ts';
 import { awaitStart } from './startup.ts';
-import type { KubernetesStore } from './store.ts';
-import type { Workloads } from './workloads.ts';
+import type { Leases } from './store/leases.ts';
+import type { KubernetesStore } from './store/store.ts';
+import type { SandboxClaims } from './watch/sandbox-claims.ts';
+import type { Workloads } from './watch/workloads.ts';
 
 export interface RuntimeParts {
   readonly cluster: Cluster;

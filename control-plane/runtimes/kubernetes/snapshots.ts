@@ -8,7 +8,7 @@ import { SNAPSHOTS } from '../../../shared/kubernetes/resources.ts';
 import { parseTimestamp } from '../../../shared/timestamp.ts';
 import type { Sandbox } from '../../lifecycle/sandbox.ts';
 import type { Snapshot, Snapshots } from '../backend.ts';
-import type { Cluster } from './collection.ts';
+import type { Cluster } from './cluster.ts';
 import { explained } from './errors.ts';
 import {
   SNAPSHOT_ID_LABEL,
@@ -16,8 +16,8 @@ import {
   SNAPSHOT_SCOPE_LABEL,
   SNAPSHOT_SOURCE_LABEL,
 } from './keys.ts';
-import { MAIN_CONTAINER } from './pod.ts';
-import { sourceOf } from './record.ts';
+import { MAIN_CONTAINER } from './manifest/pod.ts';
+import { sourceOf } from './store/record.ts';
 
 interface SnapshotObject extends KubernetesObject {
   spec?: { sandboxName?: string };

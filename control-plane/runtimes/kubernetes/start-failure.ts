@@ -3,7 +3,7 @@ import type { Condition } from '../../../shared/kubernetes/objects.ts';
 import { invalidParameter, type ApiError } from '../../errors.ts';
 import type { Sandbox } from '../../lifecycle/sandbox.ts';
 import { kubernetesError, QUOTA_REFUSAL } from './errors.ts';
-import { mainOf } from './pod.ts';
+import { mainOf } from './manifest/pod.ts';
 
 /** What is known of a sandbox that does not run yet. */
 export interface Evidence {

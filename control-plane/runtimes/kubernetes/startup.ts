@@ -1,14 +1,11 @@
 import { within } from '../../../shared/within.ts';
 import type { Observation } from '../../lifecycle/sandbox.ts';
-import type { Cluster } from './collection.ts';
+import type { Cluster } from './cluster.ts';
 import { kubernetesError } from './errors.ts';
 import { findEvents, findPod } from './pods.ts';
-import type { Workload } from './record.ts';
 import { holdUp, startFailure, type Evidence } from './start-failure.ts';
-import type { Workloads } from './workloads.ts';
-
-/** Of a BatchSandbox that has not been given a pod. */
-const UNALLOCATED = 'BATCHSANDBOX_PENDING';
+import type { Workload } from './store/record.ts';
+import type { Workloads } from './watch/workloads.ts';
 
 /**
  * Waits for a new object to run. The watch tells of success at once. Each poll also looks at the
@@ -24,11 +21,11 @@ export async function awaitStart(
   const began = performance.now();
   const pollMs = settings.sandbox_create_poll_interval_seconds * 1000;
   let pollAt = began + pollMs;
-  let workload: Workload | undefined = workloads.peek(created.name) ?? created;
+  let latest: Workload | undefined = workloads.peek(created.name) ?? created;
   let notice = (): void => {};
   const onAbort = (): void => notice();
   const unfollow = workloads.follow(created.name, (next) => {
-    workload = next;
+    latest = next;
     notice();
   });
   signal.addEventListener('abort', onAbort);
@@ -36,27 +33,24 @@ export async function awaitStart(
   try {
     for (;;) {
       const noticed = new Promise<void>((resolve) => (notice = resolve));
-      const due = performance.now() >= pollAt;
-      if (due) {
-        pollAt = performance.now() + pollMs;
-        // A cluster that is away for a moment is no reason to give the sandbox up.
-        workload = await workloads.read(created.name).catch(() => workload);
-      }
+      const polling = performance.now() >= pollAt;
+      if (polling) pollAt = performance.now() + pollMs;
+      // A cluster that is away for a moment is no reason to give the sandbox up.
+      const workload = polling ? await workloads.read(created.name).catch(() => latest) : latest;
       signal.throwIfAborted();
-      const { record, conditions = [] } = workload ?? {};
-      if (workload === undefined || record === undefined) {
+      if (workload?.record === undefined) {
         const message = `Sandbox ${created.id} was deleted from the cluster before it started`;
         throw kubernetesError('KUBERNETES::POD_FAILED', message);
       }
+      const { record, conditions, awaitsPool } = workload;
       if (record.observed.state === 'Running') return record.observed;
 
-      const waiting = workload.pod === undefined && record.observed.reason === UNALLOCATED;
-      let evidence: Evidence = { record, conditions };
-      if (due || startFailure(evidence))
-        evidence = { ...evidence, ...(await lookCloser(cluster, workload)) };
-      const seconds = due ? (performance.now() - began) / 1000 : 0;
-      const failure = startFailure(evidence) ?? overdue(settings, evidence, waiting, seconds);
-      if (failure !== undefined) throw failure;
+      if (polling || startFailure({ record, conditions }) !== undefined) {
+        const evidence = { record, conditions, ...(await lookCloser(cluster, workload)) };
+        const seconds = (performance.now() - began) / 1000;
+        const failure = startFailure(evidence) ?? overdue(settings, evidence, awaitsPool, seconds);
+        if (failure !== undefined) throw failure;
+      }
       await within(pollAt - performance.now(), noticed);
     }
   } finally {
@@ -79,13 +73,13 @@ async function lookCloser(cluster: Cluster, workload: Workload): Promise<Partial
 function overdue(
   settings: Cluster['settings'],
   evidence: Evidence,
-  waitsForPool: boolean,
+  awaitsPool: boolean,
   seconds: number,
 ): Error | undefined {
   const { id, poolRef } = evidence.record;
   const timeout = settings.sandbox_create_timeout_seconds;
   const poolTimeout = Math.min(timeout, settings.pool_acquisition_timeout_seconds);
-  if (waitsForPool && seconds >= poolTimeout) {
+  if (awaitsPool && seconds >= poolTimeout) {
     const message = `Pool ${poolRef} had no free pod within ${poolTimeout} s`;
     return kubernetesError('KUBERNETES::POOL_CAPACITY_EXHAUSTED', message, { 'Retry-After': '5' });
   }

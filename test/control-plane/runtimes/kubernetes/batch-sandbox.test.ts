@@ -163,6 +163,12 @@ await t.test('pools are managed, and hand out pods', async (t) => {
     body: { code: 'KUBERNETES::POOL_CAPACITY_EXHAUSTED' },
   });
 
+  const misshapen = { ...pool, name: 'bad', template: { spec: { containers: 'warm' } } };
+  t.match(await server.call('POST', '/v1/pools', misshapen), {
+    status: 400,
+    body: { message: /containers must be a list/ },
+  });
+
   const larger = { capacitySpec: { ...capacitySpec, poolMax: 2 } };
   t.has(await server.call('PUT', '/v1/pools/warm', larger), { status: 200, body: larger });
   t.has((await server.call('GET', '/v1/pools')).body.items, [larger]);

@@ -5,7 +5,7 @@ import t from 'tap';
 import {
   buildManifest,
   checkRequest,
-} from '../../../../control-plane/runtimes/kubernetes/manifest.ts';
+} from '../../../../control-plane/runtimes/kubernetes/manifest/manifest.ts';
 import { AGENT_SANDBOXES } from '../../../../shared/kubernetes/resources.ts';
 import { tempFolder } from '../../../support/scope.ts';
 import { ID, plan } from './manifests.ts';

@@ -4,7 +4,7 @@ import { newSandbox } from '../../../../control-plane/lifecycle/new-sandbox.ts';
 import {
   buildManifest,
   checkRequest,
-} from '../../../../control-plane/runtimes/kubernetes/manifest.ts';
+} from '../../../../control-plane/runtimes/kubernetes/manifest/manifest.ts';
 import { PROVIDERS } from '../../../../control-plane/runtimes/kubernetes/providers.ts';
 import { WORKLOADS, type WorkloadProvider } from '../../../../shared/kubernetes/resources.ts';
 import type { Item } from '../../../support/kubernetes-controller/world.ts';

@@ -1,8 +1,11 @@
 import t from 'tap';
 import type { Sandbox } from '../../../../control-plane/lifecycle/sandbox.ts';
-import { annotationsOf } from '../../../../control-plane/runtimes/kubernetes/annotations.ts';
+import { annotationsOf } from '../../../../control-plane/runtimes/kubernetes/store/annotations.ts';
 import { PROVIDERS } from '../../../../control-plane/runtimes/kubernetes/providers.ts';
-import { changesOf, readWorkload } from '../../../../control-plane/runtimes/kubernetes/record.ts';
+import {
+  changesOf,
+  readWorkload,
+} from '../../../../control-plane/runtimes/kubernetes/store/record.ts';
 import type { WorkloadProvider } from '../../../../shared/kubernetes/resources.ts';
 import { ID, NOW, plan } from './manifests.ts';
 

@@ -1,6 +1,6 @@
 import t from 'tap';
-import { Drafts } from '../../../../control-plane/runtimes/kubernetes/drafts.ts';
-import { SharedHistory } from '../../../../control-plane/runtimes/kubernetes/history.ts';
+import { Drafts } from '../../../../control-plane/runtimes/kubernetes/store/drafts.ts';
+import { SharedHistory } from '../../../../control-plane/runtimes/kubernetes/store/history.ts';
 import { MAX_HISTORY_EVENTS } from '../../../../control-plane/store/history.ts';
 import { connectRedis, whenReady } from '../../../../shared/redis.ts';
 import { requireProgram } from '../../../support/components.ts';

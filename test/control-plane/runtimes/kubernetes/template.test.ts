@@ -2,7 +2,7 @@ import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import t from 'tap';
 import { PROVIDERS } from '../../../../control-plane/runtimes/kubernetes/providers.ts';
-import { loadTemplate } from '../../../../control-plane/runtimes/kubernetes/template.ts';
+import { loadTemplate } from '../../../../control-plane/runtimes/kubernetes/manifest/template.ts';
 import { tempFolder } from '../../../support/scope.ts';
 
 const path = join(tempFolder(t), 'template.yaml');

@@ -1,4 +1,4 @@
-import { isJsonObject, type JsonObject } from '../../../shared/json.ts';
+import { isJsonObject, type JsonObject } from '../../../../shared/json.ts';
 
 /** Lists that merge item by item, with the field that tells their items apart. */
 const MERGE_KEYS = new Map([

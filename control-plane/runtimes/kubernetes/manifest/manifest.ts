@@ -1,24 +1,31 @@
 import type { V1PodTemplateSpec } from '@kubernetes/client-node';
-import type { JsonObject } from '../../../shared/json.ts';
-import { ID_LABEL } from '../../../shared/kubernetes/keys.ts';
-import { isLabelValue } from '../../../shared/kubernetes/names.ts';
-import type { Resource } from '../../../shared/kubernetes/resources.ts';
-import type { Config } from '../../config/schema.ts';
-import { invalidParameter, lifecycleError } from '../../errors.ts';
-import type { CreateRequest, LaunchSpec } from '../../lifecycle/create-request.ts';
-import type { Sandbox } from '../../lifecycle/sandbox.ts';
-import { annotationsOf, extensionAnnotations, present, timestamp } from './annotations.ts';
+import type { JsonObject } from '../../../../shared/json.ts';
+import { ID_LABEL } from '../../../../shared/kubernetes/keys.ts';
+import { isLabelValue } from '../../../../shared/kubernetes/names.ts';
+import type { Resource } from '../../../../shared/kubernetes/resources.ts';
+import type { Config } from '../../../config/schema.ts';
+import { invalidParameter, lifecycleError } from '../../../errors.ts';
+import type { CreateRequest, LaunchSpec } from '../../../lifecycle/create-request.ts';
+import type { Sandbox } from '../../../lifecycle/sandbox.ts';
+import { MANUAL_CLEANUP_LABEL, RESERVED_PREFIX, SNAPSHOT_ID_LABEL } from '../keys.ts';
+import { PROVIDERS, type Provider } from '../providers.ts';
+import { annotationsOf, extensionAnnotations, present, timestamp } from '../store/annotations.ts';
 import { taskTemplate } from './command.ts';
-import { MANUAL_CLEANUP_LABEL, RESERVED_PREFIX, SNAPSHOT_ID_LABEL } from './keys.ts';
 import { mergeTemplate } from './merge.ts';
 import { buildPod, wantsIsolation } from './pod.ts';
-import type { Provider } from './providers.ts';
+import { loadTemplate } from './template.ts';
 
 /** What the server's settings contribute to every object. */
 export interface Blueprint {
   readonly provider: Provider;
   readonly config: Config;
   readonly template: JsonObject;
+}
+
+export async function loadBlueprint(config: Config): Promise<Blueprint> {
+  const provider = PROVIDERS[config.kubernetes.workload_provider];
+  const path = provider.templateFile(config);
+  return { provider, config, template: path ? await loadTemplate(path, provider) : {} };
 }
 
 /** Throws for a request that no object could honour. */

@@ -1,26 +1,30 @@
 import type { V1PodTemplateSpec } from '@kubernetes/client-node';
-import { PolicyError } from '../../../shared/idle-policy.ts';
-import { parseJsonObject, type JsonObject } from '../../../shared/json.ts';
-import type { Selection } from '../../../shared/kubernetes/client.ts';
-import { ID_LABEL, LIFECYCLE_ANNOTATION } from '../../../shared/kubernetes/keys.ts';
-import { sandboxIdOf } from '../../../shared/kubernetes/names.ts';
-import type { AgentSandbox, BatchSandbox, Condition } from '../../../shared/kubernetes/objects.ts';
-import { idlePolicyOf } from '../../../shared/kubernetes/workload-policy.ts';
-import { parseTimestamp } from '../../../shared/timestamp.ts';
-import type { Sandbox } from '../../lifecycle/sandbox.ts';
-import { annotationsOf, present, readAnnotations, timestamp } from './annotations.ts';
-import type { Versioned } from './collection.ts';
-import { entrypointOfContainer, entrypointOfTask } from './command.ts';
+import { PolicyError } from '../../../../shared/idle-policy.ts';
+import { parseJsonObject, type JsonObject } from '../../../../shared/json.ts';
+import type { Selection } from '../../../../shared/kubernetes/client.ts';
+import { ID_LABEL, LIFECYCLE_ANNOTATION } from '../../../../shared/kubernetes/keys.ts';
+import { sandboxIdOf } from '../../../../shared/kubernetes/names.ts';
+import type {
+  AgentSandbox,
+  BatchSandbox,
+  Condition,
+} from '../../../../shared/kubernetes/objects.ts';
+import { idlePolicyOf } from '../../../../shared/kubernetes/workload-policy.ts';
+import { parseTimestamp } from '../../../../shared/timestamp.ts';
+import type { Sandbox } from '../../../lifecycle/sandbox.ts';
 import {
   ALLOCATION_ANNOTATION,
   POLICY_SOURCE_ANNOTATION,
   RESERVED_PREFIX,
   SNAPSHOT_ID_LABEL,
-} from './keys.ts';
+} from '../keys.ts';
+import { entrypointOfContainer, entrypointOfTask } from '../manifest/command.ts';
+import { platformOf } from '../manifest/platform.ts';
+import { mainOf } from '../manifest/pod.ts';
+import type { Provider } from '../providers.ts';
+import type { Versioned } from '../watch/collection.ts';
+import { annotationsOf, present, readAnnotations, timestamp } from './annotations.ts';
 import { observe } from './observation.ts';
-import { platformOf } from './platform.ts';
-import { mainOf } from './pod.ts';
-import type { Provider } from './providers.ts';
 
 export type WorkloadObject = BatchSandbox & AgentSandbox & { spec?: { shutdownPolicy?: string } };
 
@@ -40,6 +44,7 @@ export interface Workload extends Versioned {
   readonly pause?: boolean;
   /** Finds its pod. Absent while it waits for one from a pool. */
   readonly pod?: Selection;
+  readonly awaitsPool: boolean;
   /** Those that could explain why it does not run. */
   readonly conditions: readonly Condition[];
 }
@@ -63,6 +68,7 @@ export function readWorkload(
   const removed = deleted && (record.ending !== undefined || record.operation?.kind === 'create');
   // Expiry of what others made is left to the controller, which knows what they meant to keep.
   const retainOnExpiry = !labelled || object.spec?.shutdownPolicy === 'Retain';
+  const pod = podSelection(provider, object);
   return {
     name,
     uid,
@@ -77,7 +83,8 @@ export function readWorkload(
     policyText: annotations?.[LIFECYCLE_ANNOTATION],
     policySource: annotations?.[POLICY_SOURCE_ANNOTATION],
     pause: object.spec?.pause,
-    pod: podSelection(provider, object),
+    pod,
+    awaitsPool: pod === undefined && !object.status?.allocated,
     conditions: record.observed.state === 'Running' ? [] : (object.status?.conditions ?? []),
   };
 }

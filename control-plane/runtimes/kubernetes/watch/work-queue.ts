@@ -1,5 +1,5 @@
 import pLimit from 'p-limit';
-import { messageOf, type Logger } from '../../../shared/logger.ts';
+import { messageOf, type Logger } from '../../../../shared/logger.ts';
 
 const AT_ONCE = 4;
 const RETRY_MS = 2000;

@@ -1,11 +1,13 @@
-import { IDLE_POLICY_KEYS } from '../../../shared/idle-policy.ts';
-import type { JsonObject } from '../../../shared/json.ts';
-import { LIFECYCLE_ANNOTATION } from '../../../shared/kubernetes/keys.ts';
-import type { KubernetesObject } from '../../../shared/kubernetes/objects.ts';
-import { SANDBOX_CLAIMS } from '../../../shared/kubernetes/resources.ts';
-import { Collection, unless, type Cluster, type Versioned } from './collection.ts';
-import { POLICY_SOURCE_ANNOTATION } from './keys.ts';
-import type { Workload } from './record.ts';
+import { IDLE_POLICY_KEYS } from '../../../../shared/idle-policy.ts';
+import type { JsonObject } from '../../../../shared/json.ts';
+import { LIFECYCLE_ANNOTATION } from '../../../../shared/kubernetes/keys.ts';
+import type { KubernetesObject } from '../../../../shared/kubernetes/objects.ts';
+import { SANDBOX_CLAIMS } from '../../../../shared/kubernetes/resources.ts';
+import type { Cluster } from '../cluster.ts';
+import { unless } from '../errors.ts';
+import { POLICY_SOURCE_ANNOTATION } from '../keys.ts';
+import type { Workload } from '../store/record.ts';
+import { Collection, type Versioned } from './collection.ts';
 import { WorkQueue } from './work-queue.ts';
 import type { Workloads } from './workloads.ts';
 
@@ -69,18 +71,22 @@ export class SandboxClaims {
   async #pass(name: string): Promise<boolean> {
     const claim = this.#bySandbox.get(name);
     const workload = this.#workloads.peek(name);
-    if (claim === undefined || workload === undefined) return true;
-    const { policyText } = claim;
-    // A claim without a policy takes back only what it gave.
-    const source = policyText === undefined ? undefined : claim.name;
-    const given = workload.policySource === undefined ? undefined : workload.policyText;
-    if (policyText === given && source === workload.policySource) return true;
+    if (claim === undefined || workload === undefined || isPassed(claim, workload)) return true;
+    // A replica whose watch is behind would undo the others' work, over and over.
+    await this.collection.verify(claim.name);
+    if (claim !== this.#bySandbox.get(name)) return false;
     const annotations = {
-      [LIFECYCLE_ANNOTATION]: policyText ?? null,
-      [POLICY_SOURCE_ANNOTATION]: source ?? null,
+      [LIFECYCLE_ANNOTATION]: claim.policyText ?? null,
+      [POLICY_SOURCE_ANNOTATION]: claim.policyText === undefined ? null : claim.name,
     };
     return (await this.#workloads.patch(workload, { metadata: { annotations } })) !== undefined;
   }
+}
+
+/** A claim without a policy takes back only what it gave. */
+function isPassed(claim: Claim, { policyText, policySource }: Workload): boolean {
+  if (claim.policyText === undefined) return policySource === undefined;
+  return policyText === claim.policyText && policySource === claim.name;
 }
 
 function readClaim({ metadata, spec, status }: ClaimObject): Claim {

@@ -1,17 +1,18 @@
-import { parseJsonObject, type JsonObject } from '../../../shared/json.ts';
-import { ID_LABEL } from '../../../shared/kubernetes/keys.ts';
-import { isLabelValue } from '../../../shared/kubernetes/names.ts';
-import type { KubernetesObject } from '../../../shared/kubernetes/objects.ts';
-import { LEASES } from '../../../shared/kubernetes/resources.ts';
-import { parseTimestamp } from '../../../shared/timestamp.ts';
-import type { Activity, ActivitySource, Sandbox } from '../../lifecycle/sandbox.ts';
+import { parseJsonObject, type JsonObject } from '../../../../shared/json.ts';
+import { ID_LABEL } from '../../../../shared/kubernetes/keys.ts';
+import { isLabelValue } from '../../../../shared/kubernetes/names.ts';
+import type { KubernetesObject } from '../../../../shared/kubernetes/objects.ts';
+import { LEASES } from '../../../../shared/kubernetes/resources.ts';
+import { parseTimestamp } from '../../../../shared/timestamp.ts';
+import type { Activity, ActivitySource, Sandbox } from '../../../lifecycle/sandbox.ts';
+import type { Cluster } from '../cluster.ts';
+import { unavailable } from '../errors.ts';
+import { ACTIVE_TTL_ANNOTATION, ACTIVITY_ANNOTATION } from '../keys.ts';
+import { Collection, type Versioned } from '../watch/collection.ts';
+import { WorkQueue } from '../watch/work-queue.ts';
+import type { Workloads } from '../watch/workloads.ts';
 import { isTime } from './annotations.ts';
-import { Collection, type Cluster, type Versioned } from './collection.ts';
-import { unavailable } from './errors.ts';
-import { ACTIVE_TTL_ANNOTATION, ACTIVITY_ANNOTATION } from './keys.ts';
 import type { Workload } from './record.ts';
-import { WorkQueue } from './work-queue.ts';
-import type { Workloads } from './workloads.ts';
 
 interface LeaseObject extends KubernetesObject {
   spec?: { renewTime?: string };
@@ -42,13 +43,14 @@ export class Leases {
     this.collection = new Collection(cluster, [LEASES], (object) =>
       readLease(object, workloads.provider.kind),
     );
-    this.#queue = new WorkQueue('write the Lease of a sandbox', cluster.log, (name) =>
-      this.#write(name, this.collection.peek(name)),
-    );
+    this.#queue = new WorkQueue('write the Lease of a sandbox', cluster.log, async (name) => {
+      // A replica whose watch is behind would undo the others' work, over and over.
+      if (this.#needsWork(name) && this.collection.peek(name)) await workloads.verify(name);
+      return this.#write(name, this.collection.peek(name));
+    });
     const review = (next?: Versioned, previous?: Versioned): void => {
       const name = (next ?? previous)?.name ?? '';
-      const workload = workloads.peek(name);
-      if (workload && !isSettled(workload, this.collection.peek(name))) this.#queue.add(name);
+      if (this.#needsWork(name)) this.#queue.add(name);
     };
     workloads.cache.subscribe(review);
     this.collection.cache.subscribe(review);
@@ -68,6 +70,11 @@ export class Leases {
   close(): void {
     this.#queue.close();
     this.collection.close();
+  }
+
+  #needsWork(name: string): boolean {
+    const workload = this.#workloads.peek(name);
+    return workload !== undefined && !isSettled(workload, this.collection.peek(name));
   }
 
   /** Resolves to `false` if `lease` was out of date. */

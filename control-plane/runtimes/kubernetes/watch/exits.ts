@@ -1,8 +1,9 @@
-import { unless, type Cluster } from './collection.ts';
-import { EXIT_ANNOTATION } from './keys.ts';
-import { findPod } from './pods.ts';
-import type { Workload } from './record.ts';
-import { describeContainer, finalExit } from './start-failure.ts';
+import type { Cluster } from '../cluster.ts';
+import { unless } from '../errors.ts';
+import { EXIT_ANNOTATION } from '../keys.ts';
+import { findPod } from '../pods.ts';
+import { describeContainer, finalExit } from '../start-failure.ts';
+import type { Workload } from '../store/record.ts';
 import { WorkQueue } from './work-queue.ts';
 import type { Workloads } from './workloads.ts';
 

@@ -1,6 +1,6 @@
 import type { V1NodeSelectorRequirement, V1PodSpec } from '@kubernetes/client-node';
-import { invalidParameter } from '../../errors.ts';
-import type { Platform } from '../../lifecycle/create-request.ts';
+import { invalidParameter } from '../../../errors.ts';
+import type { Platform } from '../../../lifecycle/create-request.ts';
 
 const OS_LABEL = 'kubernetes.io/os';
 const ARCH_LABEL = 'kubernetes.io/arch';

@@ -1,19 +1,10 @@
-import type { DeleteOptions, KubernetesClient } from '../../../shared/kubernetes/client.ts';
-import { hasReason } from '../../../shared/kubernetes/errors.ts';
-import type { KubernetesObject } from '../../../shared/kubernetes/objects.ts';
-import type { Resource } from '../../../shared/kubernetes/resources.ts';
-import { WatchCache } from '../../../shared/kubernetes/watch-cache.ts';
-import type { Logger } from '../../../shared/logger.ts';
-import type { Config } from '../../config/schema.ts';
-import { within } from '../../../shared/within.ts';
-
-/** The namespace that the server works in, and the way there. */
-export interface Cluster {
-  readonly client: KubernetesClient;
-  readonly namespace: string;
-  readonly settings: Config['kubernetes'];
-  readonly log: Logger;
-}
+import type { DeleteOptions } from '../../../../shared/kubernetes/client.ts';
+import type { KubernetesObject } from '../../../../shared/kubernetes/objects.ts';
+import type { Resource } from '../../../../shared/kubernetes/resources.ts';
+import { WatchCache } from '../../../../shared/kubernetes/watch-cache.ts';
+import { within } from '../../../../shared/within.ts';
+import type { Cluster } from '../cluster.ts';
+import { unless } from '../errors.ts';
 
 export interface Versioned {
   readonly name: string;
@@ -149,6 +140,12 @@ export class Collection<O extends KubernetesObject, T extends Versioned> {
     await within(CATCH_UP_LIMIT_MS, this.cache.relist());
   }
 
+  /** Makes sure that memory is not behind on an object that exists, by one small list. */
+  verify(name: string): Promise<void> {
+    const { namespace } = this.#cluster;
+    return this.cache.verify({ namespace, fieldSelector: `metadata.name=${name}` });
+  }
+
   close(): void {
     clearInterval(this.#probe);
     this.cache.close();
@@ -178,23 +175,10 @@ export class Collection<O extends KubernetesObject, T extends Versioned> {
   }
 
   async #catchUp(arrival: Promise<true>, existing: string | undefined): Promise<void> {
-    const { namespace } = this.#cluster;
     if (this.isWatched && (await within(WATCH_GRACE_MS, arrival))) return;
     // The version may have been passed over by a list, which one small look is enough to show.
     const repair =
-      this.isWatched && existing !== undefined
-        ? this.cache.verify({ namespace, fieldSelector: `metadata.name=${existing}` })
-        : this.cache.relist();
+      this.isWatched && existing !== undefined ? this.verify(existing) : this.cache.relist();
     await within(CATCH_UP_LIMIT_MS, Promise.race([arrival, repair.catch(() => undefined)]));
-  }
-}
-
-/** Takes these refusals for an answer. */
-export async function unless<T>(call: Promise<T>, ...reasons: string[]): Promise<T | undefined> {
-  try {
-    return await call;
-  } catch (error) {
-    if (reasons.some((reason) => hasReason(error, reason))) return undefined;
-    throw error;
   }
 }

@@ -1,7 +1,7 @@
 import type { V1ResourceRequirements } from '@kubernetes/client-node';
-import { invalidParameter } from '../../errors.ts';
-import type { LaunchSpec } from '../../lifecycle/create-request.ts';
-import { parseBytes, parseCpu } from '../quantity.ts';
+import { invalidParameter } from '../../../errors.ts';
+import type { LaunchSpec } from '../../../lifecycle/create-request.ts';
+import { parseBytes, parseCpu } from '../../quantity.ts';
 
 /** The API's portable names for what Kubernetes calls otherwise. */
 const ALIASES = new Map([

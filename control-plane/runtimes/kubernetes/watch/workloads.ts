@@ -1,9 +1,10 @@
 import type { V1OwnerReference } from '@kubernetes/client-node';
-import { objectNames } from '../../../shared/kubernetes/names.ts';
-import { apiVersionOf, WORKLOADS } from '../../../shared/kubernetes/resources.ts';
-import { Collection, type Cluster } from './collection.ts';
-import type { Provider } from './providers.ts';
-import { readWorkload, type Workload, type WorkloadObject } from './record.ts';
+import { objectNames } from '../../../../shared/kubernetes/names.ts';
+import { apiVersionOf, WORKLOADS } from '../../../../shared/kubernetes/resources.ts';
+import type { Cluster } from '../cluster.ts';
+import type { Provider } from '../providers.ts';
+import { readWorkload, type Workload, type WorkloadObject } from '../store/record.ts';
+import { Collection } from './collection.ts';
 
 /** The provider's objects, found by sandbox id. */
 export class Workloads extends Collection<WorkloadObject, Workload> {

@@ -5,13 +5,13 @@ import type {
   V1Volume,
   V1VolumeMount,
 } from '@kubernetes/client-node';
-import { EGRESS_AUTH_HEADER } from '../../../shared/header-names.ts';
-import type { Config } from '../../config/schema.ts';
-import { invalidParameter } from '../../errors.ts';
-import type { LaunchSpec, Volume } from '../../lifecycle/create-request.ts';
-import type { Sandbox } from '../../lifecycle/sandbox.ts';
+import { EGRESS_AUTH_HEADER } from '../../../../shared/header-names.ts';
+import type { Config } from '../../../config/schema.ts';
+import { invalidParameter } from '../../../errors.ts';
+import type { LaunchSpec, Volume } from '../../../lifecycle/create-request.ts';
+import type { Sandbox } from '../../../lifecycle/sandbox.ts';
+import { EGRESS_PORT, sidecarEnv, splitEnv } from '../../egress-env.ts';
 import { containerCommand, containerEnv, EXECD_FOLDER } from './command.ts';
-import { EGRESS_PORT, sidecarEnv, splitEnv } from '../egress-env.ts';
 import { mergeTemplate } from './merge.ts';
 import { selectPlatform } from './platform.ts';
 import { resourcesOf } from './resources.ts';

@@ -1,18 +1,18 @@
-import { parseJsonObject } from '../../../shared/json.ts';
+import { parseJsonObject } from '../../../../shared/json.ts';
 import {
   EXTEND_SECONDS_ANNOTATION,
   HOLD_ANNOTATION,
   LIFECYCLE_ANNOTATION,
   SECURE_ACCESS_ANNOTATION,
-} from '../../../shared/kubernetes/keys.ts';
-import type { ObjectMeta } from '../../../shared/kubernetes/objects.ts';
+} from '../../../../shared/kubernetes/keys.ts';
+import type { ObjectMeta } from '../../../../shared/kubernetes/objects.ts';
 import {
   extendSecondsOf,
   holdOf,
   secureAccessTokenOf,
-} from '../../../shared/kubernetes/workload-policy.ts';
-import { parseTimestamp } from '../../../shared/timestamp.ts';
-import type { EndReason, Operation, Sandbox } from '../../lifecycle/sandbox.ts';
+} from '../../../../shared/kubernetes/workload-policy.ts';
+import { parseTimestamp } from '../../../../shared/timestamp.ts';
+import type { EndReason, Operation, Sandbox } from '../../../lifecycle/sandbox.ts';
 import {
   ACTIVE_SINCE_ANNOTATION,
   EGRESS_TOKEN_ANNOTATION,
@@ -22,7 +22,7 @@ import {
   OPERATION_ANNOTATION,
   ORIGIN_ANNOTATION,
   RENEWED_AT_ANNOTATION,
-} from './keys.ts';
+} from '../keys.ts';
 
 type Strings = Readonly<Record<string, string>>;
 

@@ -1,15 +1,15 @@
-import { parseJsonObject } from '../../../shared/json.ts';
+import { parseJsonObject } from '../../../../shared/json.ts';
 import {
   conditionOf,
   type AgentSandbox,
   type BatchSandbox,
   type Workload,
-} from '../../../shared/kubernetes/objects.ts';
-import type { WorkloadProvider } from '../../../shared/kubernetes/resources.ts';
-import { batchAddress, workloadStatus } from '../../../shared/kubernetes/workload-state.ts';
-import { parseTimestamp } from '../../../shared/timestamp.ts';
-import type { Hold, Observation, SandboxState, Status } from '../../lifecycle/sandbox.ts';
-import { EXIT_ANNOTATION } from './keys.ts';
+} from '../../../../shared/kubernetes/objects.ts';
+import type { WorkloadProvider } from '../../../../shared/kubernetes/resources.ts';
+import { batchAddress, workloadStatus } from '../../../../shared/kubernetes/workload-state.ts';
+import { parseTimestamp } from '../../../../shared/timestamp.ts';
+import type { Hold, Observation, SandboxState, Status } from '../../../lifecycle/sandbox.ts';
+import { EXIT_ANNOTATION } from '../keys.ts';
 
 type Explanation = Pick<Status, 'reason' | 'message'>;
 

@@ -1,13 +1,13 @@
 import { LRUCache } from 'lru-cache';
-import { parseJsonObject } from '../../../shared/json.ts';
-import type { RedisClient } from '../../../shared/redis.ts';
-import type { Sandbox } from '../../lifecycle/sandbox.ts';
+import { parseJsonObject } from '../../../../shared/json.ts';
+import type { RedisClient } from '../../../../shared/redis.ts';
+import type { Sandbox } from '../../../lifecycle/sandbox.ts';
 import {
   HISTORY_TTL_MS,
   MAX_HISTORY_EVENTS,
   type History,
   type HistoryEvent,
-} from '../../store/history.ts';
+} from '../../../store/history.ts';
 import type { Workload } from './record.ts';
 
 /** About 30 MB. The histories that were written to longest ago give way. */

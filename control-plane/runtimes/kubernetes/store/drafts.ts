@@ -1,7 +1,7 @@
 import { randomUUID } from 'node:crypto';
-import { parseJsonObject } from '../../../shared/json.ts';
-import type { RedisClient } from '../../../shared/redis.ts';
-import type { Sandbox } from '../../lifecycle/sandbox.ts';
+import { parseJsonObject } from '../../../../shared/json.ts';
+import type { RedisClient } from '../../../../shared/redis.ts';
+import type { Sandbox } from '../../../lifecycle/sandbox.ts';
 
 /** The field of the hash that changes with every write, so that a poll is one short reply. */
 const VERSION = '#version';

@@ -1,9 +1,9 @@
 import * as models from '@kubernetes/client-node';
 import { parseAllDocuments } from 'yaml';
-import { isJsonObject, type JsonObject } from '../../../shared/json.ts';
-import { messageOf } from '../../../shared/logger.ts';
-import { readTextFile } from '../../../shared/text-file.ts';
-import type { Provider } from './providers.ts';
+import { isJsonObject, type JsonObject } from '../../../../shared/json.ts';
+import { messageOf } from '../../../../shared/logger.ts';
+import { readTextFile } from '../../../../shared/text-file.ts';
+import type { Provider } from '../providers.ts';
 
 type Field = { baseName: string; type: string };
 
@@ -53,7 +53,7 @@ function parseTemplate(text: string, { kind, podField }: Provider): JsonObject {
   if (problem !== undefined) throw problem;
 
   const [first, ...more] = documents
-    .map((document): unknown => document.toJS())
+    .map((document) => document.toJS() as unknown)
     .filter((value) => value !== null);
   if (first === undefined) throw new Error('is empty');
   if (!isJsonObject(first) || more.length > 0) throw new Error(`must hold one ${kind} object`);
@@ -70,8 +70,13 @@ function parseTemplate(text: string, { kind, podField }: Provider): JsonObject {
   if (!isJsonObject(spec)) throw new Error('spec must be a mapping');
   for (const key of INSTANCE_METADATA) delete metadata[key];
   checkShape(metadata, 'V1ObjectMeta', 'metadata');
-  checkShape(spec[podField] ?? {}, 'V1PodTemplateSpec', `spec.${podField}`);
+  checkPodTemplate(spec[podField] ?? {}, `spec.${podField}`);
   return { metadata, spec };
+}
+
+/** Throws an `Error` that names the first field of the wrong type. */
+export function checkPodTemplate(template: unknown, path: string): void {
+  checkShape(withoutNulls(template), 'V1PodTemplateSpec', path);
 }
 
 /** A key with nothing after it, as above a commented-out block, says nothing. */

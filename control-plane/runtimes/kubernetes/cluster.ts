@@ -1,17 +1,15 @@
-import { connectKubernetes } from '../../../shared/kubernetes/client.ts';
+import { connectKubernetes, type KubernetesClient } from '../../../shared/kubernetes/client.ts';
 import { RUNTIME_CLASSES } from '../../../shared/kubernetes/resources.ts';
 import type { Logger } from '../../../shared/logger.ts';
 import type { Config } from '../../config/schema.ts';
-import type { Cluster } from './collection.ts';
-import type { Blueprint } from './manifest.ts';
-import { runtimeClassOf } from './pod.ts';
-import { PROVIDERS } from './providers.ts';
-import { loadTemplate } from './template.ts';
+import { runtimeClassOf } from './manifest/pod.ts';
 
-export async function loadBlueprint(config: Config): Promise<Blueprint> {
-  const provider = PROVIDERS[config.kubernetes.workload_provider];
-  const path = provider.templateFile(config);
-  return { provider, config, template: path ? await loadTemplate(path, provider) : {} };
+/** The namespace that the server works in, and the way there. */
+export interface Cluster {
+  readonly client: KubernetesClient;
+  readonly namespace: string;
+  readonly settings: Config['kubernetes'];
+  readonly log: Logger;
 }
 
 export async function connectCluster(

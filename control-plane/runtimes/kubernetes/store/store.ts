@@ -1,11 +1,11 @@
-import { ApiError } from '../../errors.ts';
-import type { Activity, Sandbox } from '../../lifecycle/sandbox.ts';
-import type { SandboxStore, StoreListener } from '../../store/sandbox-store.ts';
+import { ApiError } from '../../../errors.ts';
+import type { Activity, Sandbox } from '../../../lifecycle/sandbox.ts';
+import type { SandboxStore, StoreListener } from '../../../store/sandbox-store.ts';
+import { explained, kubernetesError } from '../errors.ts';
+import type { Workloads } from '../watch/workloads.ts';
 import { Drafts, type DraftOptions } from './drafts.ts';
-import { explained, kubernetesError } from './errors.ts';
 import { withLease, type Lease, type Leases } from './leases.ts';
 import { changesOf, sourceOf, type Workload } from './record.ts';
-import type { Workloads } from './workloads.ts';
 
 /**
  * A sandbox's record is its object, with the activity from its Lease. Only before there is an
