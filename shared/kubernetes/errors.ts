@@ -37,13 +37,15 @@ export function hasReason(error: unknown, reason: string): error is KubernetesEr
 }
 
 const MAX_QUOTED_LENGTH = 1000;
+/** A refused patch is quoted with the whole object, tokens and environment included, before its cause. */
+const QUOTED_OBJECT = /Invalid value: "(?:\{|map\[)[^"\\]*(?:\\.[^"\\]*)*": /g;
 const READS: readonly Call['verb'][] = ['get', 'list', 'watch'];
 
 /** Explains a response that is not a success. */
 export function refusalOf(call: Call, status: number, body: string): KubernetesError {
   const answer = parseJsonObject(body);
   const said = typeof answer?.message === 'string' ? answer.message : body.trim();
-  const message = said.slice(0, MAX_QUOTED_LENGTH);
+  const message = said.replace(QUOTED_OBJECT, '').slice(0, MAX_QUOTED_LENGTH);
 
   if (status === 404 && lacksResource(call, answer, message)) return notServed([call.resource]);
   if (status === 403 && lacksPermission(call, message)) return notPermitted(call, message);

@@ -91,9 +91,8 @@ export class Reflector<O extends KubernetesObject> {
       if (steady) failures = 0;
       if (steady || signal.aborted) continue;
       this.#lostAt ??= performance.now();
-      await sleep(backoffMs(++failures, MAX_BACKOFF_MS), undefined, { signal }).catch(
-        () => undefined,
-      );
+      const pauseMs = backoffMs(++failures, MAX_BACKOFF_MS);
+      await sleep(pauseMs, undefined, { signal }).catch(() => undefined);
     }
   }
 

@@ -40,8 +40,10 @@ t.test('a write that lost a race says so', async (t) => {
 
 t.test('a field that the schema would drop is refused by name', async (t) => {
   await t.rejects(objects.create('strict', { spec: { pause: true } }), /spec\.pause/);
-  await objects.create('strict');
-  await t.rejects(objects.patch('strict', { spec: { pause: true } }), /spec\.pause/);
+  await objects.create('strict', { annotations: { token: 's3cret', filler: 'x'.repeat(200_000) } });
+  const { message } = await objects.patch('strict', { spec: { pause: true } }).catch((e) => e);
+  t.match(message, /unknown field "spec\.pause"/);
+  t.notMatch(message, /s3cret|filler/, 'the object is not quoted');
 });
 
 t.test('a missing object is told apart from a missing CRD', async (t) => {
