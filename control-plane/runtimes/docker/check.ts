@@ -2,12 +2,12 @@ import { messageOf } from '../../../shared/logger.ts';
 import type { Config } from '../../config/schema.ts';
 import { checkSqliteStore } from '../../store/sqlite.ts';
 import type { Finding } from '../backend.ts';
-import { secureRuntimeOf } from './container-config.ts';
-import { Engine } from './engine.ts';
-import { findImage, isImageName } from './images.ts';
-import { limitSettings } from './limits.ts';
-import { readSeccompProfile } from './seccomp.ts';
-import { checkNetwork, checkSecureRuntime } from './validation.ts';
+import { Engine } from './engine/engine.ts';
+import { findImage, isImageName } from './engine/images.ts';
+import { secureRuntimeOf } from './launch/container-config.ts';
+import { limitSettings } from './launch/limits.ts';
+import { readSeccompProfile } from './launch/seccomp.ts';
+import { checkNetwork, checkSecureRuntime } from './launch/validation.ts';
 
 /** Somebody is waiting for the answer. */
 const TIMEOUT_MS = 5000;

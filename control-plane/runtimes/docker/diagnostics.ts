@@ -3,10 +3,10 @@ import { finished } from 'node:stream/promises';
 import type { ContainerInspectInfo } from 'dockerode';
 import type { Sandbox } from '../../lifecycle/sandbox.ts';
 import type { Diagnostics } from '../runtime.ts';
-import type { Containers, Inspection } from './containers.ts';
-import type { Engine } from './engine.ts';
+import type { Containers, Inspection } from './engine/containers.ts';
+import type { Engine } from './engine/engine.ts';
 import { failAs } from './errors.ts';
-import { ownAddress, publishedPorts } from './network.ts';
+import { ownAddress, publishedPorts } from './network/network.ts';
 import { engineTime } from './observation.ts';
 
 /** A sandbox decides how long its lines are. */

@@ -4,18 +4,18 @@ import type { CreateRequest, LaunchSpec } from '../../lifecycle/create-request.t
 import type { Hold, Observation, Sandbox } from '../../lifecycle/sandbox.ts';
 import { EGRESS_PORT } from '../egress-env.ts';
 import type { Diagnostics, Inventory, Runtime } from '../runtime.ts';
-import { hasSidecar, type Inspection } from './containers.ts';
 import { DockerDiagnostics } from './diagnostics.ts';
+import { hasSidecar, type Inspection } from './engine/containers.ts';
 import { failAs, unless } from './errors.ts';
-import { DockerInventory } from './inventory.ts';
+import { DockerInventory } from './inventory/inventory.ts';
+import { removeTakeoverFiles } from './inventory/takeover-files.ts';
 import { LABEL } from './labels.ts';
-import { launch } from './launch.ts';
-import { directEndpoint, publishedPorts } from './network.ts';
+import { launch } from './launch/launch.ts';
+import { awaitSidecar } from './launch/sidecar.ts';
+import { checkHostNetworkIsFree, checkNetwork, checkRequest } from './launch/validation.ts';
+import { directEndpoint, publishedPorts } from './network/network.ts';
 import { observationOf } from './observation.ts';
 import type { Parts } from './parts.ts';
-import { awaitSidecar } from './sidecar.ts';
-import { removeTakeoverFiles } from './takeover-files.ts';
-import { checkHostNetworkIsFree, checkNetwork, checkRequest } from './validation.ts';
 
 /** Time to save files after SIGTERM. Short, as many a process 1 ignores it, and a wake may be waiting. */
 const STOP_GRACE_SECONDS = 1;

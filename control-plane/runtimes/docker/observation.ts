@@ -1,7 +1,7 @@
 import type { ContainerInfo, ContainerInspectInfo } from 'dockerode';
 import { parseTimestamp } from '../../../shared/timestamp.ts';
 import type { Observation, SandboxState, Status } from '../../lifecycle/sandbox.ts';
-import { hasSidecar, type Inspection } from './containers.ts';
+import { hasSidecar, type Inspection } from './engine/containers.ts';
 import { LABEL, present } from './labels.ts';
 import {
   locate,
@@ -9,7 +9,7 @@ import {
   publishedPorts,
   usesHostNetwork,
   type NetworkSettings,
-} from './network.ts';
+} from './network/network.ts';
 
 /** Why a container that is not running is as it should be. The engine cannot tell. */
 export interface Circumstances {

@@ -1,16 +1,16 @@
 import type { Logger } from '../../../shared/logger.ts';
 import type { SandboxStore } from '../../store/sandbox-store.ts';
-import type { Settings } from './container-config.ts';
-import type { Containers } from './containers.ts';
-import type { Engine } from './engine.ts';
-import type { EventStream } from './event-stream.ts';
-import type { Execd } from './execd.ts';
-import type { NetworkSettings } from './network.ts';
-import type { Ports } from './ports.ts';
-import type { PreparedImages } from './prepared-images.ts';
-import type { DockerSnapshots } from './snapshots.ts';
-import type { StartQueue } from './start-queue.ts';
-import type { Volumes } from './volumes.ts';
+import type { Containers } from './engine/containers.ts';
+import type { Engine } from './engine/engine.ts';
+import type { EventStream } from './engine/event-stream.ts';
+import type { Settings } from './launch/container-config.ts';
+import type { Execd } from './launch/execd.ts';
+import type { PreparedImages } from './launch/prepared-images.ts';
+import type { StartQueue } from './launch/start-queue.ts';
+import type { NetworkSettings } from './network/network.ts';
+import type { Ports } from './network/ports.ts';
+import type { DockerSnapshots } from './snapshots/snapshots.ts';
+import type { Volumes } from './volumes/volumes.ts';
 
 /** What the runtime is put together from. */
 export interface Parts {

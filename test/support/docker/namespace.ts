@@ -36,6 +36,11 @@ export function whyNoNamespace(): string | undefined {
 /** Runs Node in namespaces made for it, and gives its exit code. */
 export function runInNamespace(nodeArgs: string[]): Promise<number> {
   return withScope(async (scope) => {
+    // To the very end, so that a second signal does not cut the clean-up short.
+    const signalled = new AbortController();
+    const abort = () => signalled.abort();
+    process.on('SIGINT', abort).on('SIGTERM', abort);
+    scope.teardown(() => process.off('SIGINT', abort).off('SIGTERM', abort));
     const folder = tempFolder(scope);
     scope.teardown(() => eventually('empty control groups', () => removeControlGroups(folder)));
     const PATH = `${process.env.PATH}:/usr/sbin:/sbin`;
@@ -45,10 +50,8 @@ export function runInNamespace(nodeArgs: string[]): Promise<number> {
       stdio: 'inherit',
       env,
     });
-    const kill = () => child.kill('SIGKILL');
-    process.once('SIGINT', kill).once('SIGTERM', kill);
+    signalled.signal.addEventListener('abort', () => child.kill('SIGKILL'));
     const [code] = await once(child, 'exit');
-    process.off('SIGINT', kill).off('SIGTERM', kill);
     spawnSync('sh', ['-c', THAW], { env });
     return code ?? 1;
   });

@@ -1,13 +1,16 @@
 import { setImmediate } from 'node:timers/promises';
 import t from 'tap';
 import { parseConfig } from '../../../../control-plane/config/load.ts';
-import { adoptionOf } from '../../../../control-plane/runtimes/docker/adoption.ts';
-import { chooseHosts } from '../../../../control-plane/runtimes/docker/hosts.ts';
-import { limitSettings } from '../../../../control-plane/runtimes/docker/limits.ts';
-import { locate, portsToPublish } from '../../../../control-plane/runtimes/docker/network.ts';
-import { Ports } from '../../../../control-plane/runtimes/docker/ports.ts';
-import { hidesExecd } from '../../../../control-plane/runtimes/docker/prepared-images.ts';
-import { StartQueue } from '../../../../control-plane/runtimes/docker/start-queue.ts';
+import { adoptionOf } from '../../../../control-plane/runtimes/docker/inventory/adoption.ts';
+import { chooseHosts } from '../../../../control-plane/runtimes/docker/network/hosts.ts';
+import { limitSettings } from '../../../../control-plane/runtimes/docker/launch/limits.ts';
+import {
+  locate,
+  portsToPublish,
+} from '../../../../control-plane/runtimes/docker/network/network.ts';
+import { Ports } from '../../../../control-plane/runtimes/docker/network/ports.ts';
+import { hidesExecd } from '../../../../control-plane/runtimes/docker/launch/prepared-images.ts';
+import { StartQueue } from '../../../../control-plane/runtimes/docker/launch/start-queue.ts';
 import { targetOf } from '../../../../shared/route.ts';
 
 const configOf = (toml: string) => parseConfig(`runtime.type = "docker"\n${toml}`).config;

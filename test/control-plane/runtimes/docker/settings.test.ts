@@ -260,7 +260,10 @@ await t.test('on a bridge, with execd', async (t) => {
 
 await t.test('plain containers run their entrypoint, at their own address', async (t) => {
   await importImage(docker, 'edge-test/chatty:1', {}, ['ENTRYPOINT ["false"]', 'CMD ["extra"]']);
-  const server = await startDockerServer(t, engine, { execd: false });
+  const server = await startDockerServer(t, engine, {
+    execd: false,
+    egress: 'readiness_timeout_seconds = 3',
+  });
   const { id } = await server.create({
     ...APP,
     image: { uri: 'edge-test/chatty:1' },
@@ -277,6 +280,23 @@ await t.test('plain containers run their entrypoint, at their own address', asyn
   t.match(await server.tryCreate({ entrypoint: ['no-such-program'] }), {
     status: 500,
     body: { code: 'DOCKER::SANDBOX_START_FAILED', message: /no-such-program/ },
+  });
+
+  await t.test('and never start behind a sidecar that is not ready', async (t) => {
+    const [ready, stuck] = await Promise.all(
+      ['info', 'never-ready'].map((level) =>
+        server.tryCreate({ networkPolicy: POLICY, env: { OPENSANDBOX_EGRESS_LOG_LEVEL: level } }),
+      ),
+    );
+    t.equal(await pageAt(await server.endpoint(ready.body.id, 8080)), APP_PAGE);
+    t.match(stuck, {
+      status: 500,
+      body: { message: /not ready within 3 s: \/healthz answered 503/ },
+    });
+    t.same(
+      (await partNames(engine)).filter((name) => name.includes('egress')),
+      [`sandbox-egress-${ready.body.id}`],
+    );
   });
 });
 

@@ -37,7 +37,8 @@ func egress() http.Handler {
 	policy.Store(json.RawMessage(os.Getenv("OPENSANDBOX_EGRESS_RULES")))
 	mux := http.NewServeMux()
 	mux.HandleFunc("GET /healthz", func(w http.ResponseWriter, _ *http.Request) {
-		if os.Getenv("NEVER_READY") != "" {
+		// A request can set few of the sidecar's variables, so this one doubles as a switch.
+		if os.Getenv("OPENSANDBOX_EGRESS_LOG_LEVEL") == "never-ready" {
 			w.WriteHeader(http.StatusServiceUnavailable)
 		}
 	})

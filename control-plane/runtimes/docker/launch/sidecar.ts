@@ -1,9 +1,9 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { Container } from 'dockerode';
 import { Client } from 'undici';
-import { EGRESS_AUTH_HEADER } from '../../../shared/header-names.ts';
-import { messageOf } from '../../../shared/logger.ts';
-import { authority } from '../../../shared/route.ts';
+import { EGRESS_AUTH_HEADER } from '../../../../shared/header-names.ts';
+import { messageOf } from '../../../../shared/logger.ts';
+import { authority } from '../../../../shared/route.ts';
 
 export interface SidecarProbe {
   readonly host: string;

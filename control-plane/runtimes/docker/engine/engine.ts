@@ -1,7 +1,7 @@
 import Docker from 'dockerode';
-import { messageOf } from '../../../shared/logger.ts';
-import type { ApiError } from '../../errors.ts';
-import { dockerError, Refusal } from './errors.ts';
+import { messageOf } from '../../../../shared/logger.ts';
+import type { ApiError } from '../../../errors.ts';
+import { dockerError, Refusal } from '../errors.ts';
 
 /** The parts of `GET /info` that decide what can be honoured. */
 export interface EngineInfo {

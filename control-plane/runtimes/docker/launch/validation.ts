@@ -1,15 +1,15 @@
-import type { Config } from '../../config/schema.ts';
-import { invalidParameter } from '../../errors.ts';
-import type { CreateRequest } from '../../lifecycle/create-request.ts';
-import type { Sandbox } from '../../lifecycle/sandbox.ts';
-import { splitEnv } from '../egress-env.ts';
-import { splitEntrypoint } from '../entrypoint.ts';
+import type { Config } from '../../../config/schema.ts';
+import { invalidParameter } from '../../../errors.ts';
+import type { CreateRequest } from '../../../lifecycle/create-request.ts';
+import type { Sandbox } from '../../../lifecycle/sandbox.ts';
+import { splitEnv } from '../../egress-env.ts';
+import { splitEntrypoint } from '../../entrypoint.ts';
+import type { Engine, EngineInfo } from '../engine/engine.ts';
+import { isImageName } from '../engine/images.ts';
+import { dockerError, unless } from '../errors.ts';
+import { EXECD_PORT, isUserDefined } from '../network/network.ts';
 import { secureRuntimeOf } from './container-config.ts';
-import type { Engine, EngineInfo } from './engine.ts';
-import { dockerError, unless } from './errors.ts';
-import { isImageName } from './images.ts';
 import { limitSettings } from './limits.ts';
-import { EXECD_PORT, isUserDefined } from './network.ts';
 
 /** Throws for what this configuration and this engine cannot honour. */
 export function checkRequest(request: CreateRequest, config: Config, engine: EngineInfo): void {

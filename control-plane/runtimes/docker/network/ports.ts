@@ -1,8 +1,8 @@
 import { randomInt } from 'node:crypto';
 import { createServer } from 'node:net';
-import type { Config } from '../../config/schema.ts';
-import type { SandboxStore } from '../../store/sandbox-store.ts';
-import { dockerError } from './errors.ts';
+import type { Config } from '../../../config/schema.ts';
+import type { SandboxStore } from '../../../store/sandbox-store.ts';
+import { dockerError } from '../errors.ts';
 import { recordedPorts, type PortMap } from './network.ts';
 
 /**

@@ -1,13 +1,13 @@
 import { join } from 'node:path';
 import type { ContainerInspectInfo, VolumeInspectInfo } from 'dockerode';
-import type { Config } from '../../config/schema.ts';
-import { invalidParameter } from '../../errors.ts';
-import type { LaunchSpec, Volume } from '../../lifecycle/create-request.ts';
-import type { Sandbox } from '../../lifecycle/sandbox.ts';
-import type { Engine } from './engine.ts';
-import { dockerError, unless } from './errors.ts';
+import type { Config } from '../../../config/schema.ts';
+import { invalidParameter } from '../../../errors.ts';
+import type { LaunchSpec, Volume } from '../../../lifecycle/create-request.ts';
+import type { Sandbox } from '../../../lifecycle/sandbox.ts';
+import type { Engine } from '../engine/engine.ts';
+import { dockerError, unless } from '../errors.ts';
+import { isoTime, LABEL, parseNames, type Labels } from '../labels.ts';
 import { allowedHostPath, followLinks, isInside, makeUnlessPresent } from './host-paths.ts';
-import { isoTime, LABEL, parseNames, type Labels } from './labels.ts';
 
 export interface Mounts {
   /** As `source:target:mode`. */

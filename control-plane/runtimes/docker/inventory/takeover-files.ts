@@ -1,8 +1,8 @@
 import { readFile, rm } from 'node:fs/promises';
 import { homedir } from 'node:os';
 import { join } from 'node:path';
-import { parseJsonObject, type JsonObject } from '../../../shared/json.ts';
-import type { Logger } from '../../../shared/logger.ts';
+import { parseJsonObject, type JsonObject } from '../../../../shared/json.ts';
+import type { Logger } from '../../../../shared/logger.ts';
 
 /** What OpenSandbox keeps beside a container, whose labels cannot change. */
 export interface TakeoverFiles {

@@ -1,12 +1,12 @@
 import type { ContainerInfo } from 'dockerode';
-import type { Sandbox, SandboxState } from '../../lifecycle/sandbox.ts';
-import type { Inventory } from '../runtime.ts';
+import type { Sandbox, SandboxState } from '../../../lifecycle/sandbox.ts';
+import type { Inventory } from '../../runtime.ts';
+import { failAs } from '../errors.ts';
+import { isSandboxId, LABEL, type Labels } from '../labels.ts';
+import { listedState, observationOf } from '../observation.ts';
+import { belongsToAnother } from '../owner.ts';
+import type { Parts } from '../parts.ts';
 import { adoptionOf } from './adoption.ts';
-import { failAs } from './errors.ts';
-import { isSandboxId, LABEL, type Labels } from './labels.ts';
-import { listedState, observationOf } from './observation.ts';
-import { belongsToAnother } from './owner.ts';
-import type { Parts } from './parts.ts';
 import { readTakeoverFiles } from './takeover-files.ts';
 
 /** Longer than any create takes from one container to the next. */

@@ -1,9 +1,8 @@
 import type { ContainerInspectInfo } from 'dockerode';
-import { parseIdlePolicy, type IdlePolicy } from '../../../shared/idle-policy.ts';
-import { parseJsonObject } from '../../../shared/json.ts';
-import { parseTimestamp } from '../../../shared/timestamp.ts';
-import type { Hold, Sandbox } from '../../lifecycle/sandbox.ts';
-import { BOOTSTRAP } from './execd.ts';
+import { parseIdlePolicy, type IdlePolicy } from '../../../../shared/idle-policy.ts';
+import { parseJsonObject } from '../../../../shared/json.ts';
+import { parseTimestamp } from '../../../../shared/timestamp.ts';
+import type { Hold, Sandbox } from '../../../lifecycle/sandbox.ts';
 import {
   EXTENSION_KEY_PREFIX,
   EXTENSION_LABEL_PREFIX,
@@ -11,8 +10,9 @@ import {
   parseNames,
   RESERVED_PREFIX,
   type Labels,
-} from './labels.ts';
-import { engineTime } from './observation.ts';
+} from '../labels.ts';
+import { BOOTSTRAP } from '../launch/execd.ts';
+import { engineTime } from '../observation.ts';
 import type { TakeoverFiles } from './takeover-files.ts';
 
 export interface Evidence {

@@ -2,13 +2,13 @@ import { createHash } from 'node:crypto';
 import { posix } from 'node:path';
 import type { ImageInspectInfo } from 'dockerode';
 import { LRUCache } from 'lru-cache';
-import type { Logger } from '../../../shared/logger.ts';
+import type { Logger } from '../../../../shared/logger.ts';
+import type { Engine } from '../engine/engine.ts';
+import { findImage } from '../engine/images.ts';
+import { unless } from '../errors.ts';
+import { LABEL } from '../labels.ts';
 import type { Source } from './container-config.ts';
-import type { Engine } from './engine.ts';
-import { unless } from './errors.ts';
 import { EXECD_FOLDER, type Execd, type ExecdArchive } from './execd.ts';
-import { findImage } from './images.ts';
-import { LABEL } from './labels.ts';
 
 const REPOSITORY = 'opensandbox-with-execd';
 

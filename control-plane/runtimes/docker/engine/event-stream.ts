@@ -1,11 +1,11 @@
 import { setTimeout as sleep } from 'node:timers/promises';
-import { isJsonObject } from '../../../shared/json.ts';
-import type { Logger } from '../../../shared/logger.ts';
-import { within } from '../../../shared/within.ts';
-import { ApiError } from '../../errors.ts';
+import { isJsonObject } from '../../../../shared/json.ts';
+import type { Logger } from '../../../../shared/logger.ts';
+import { within } from '../../../../shared/within.ts';
+import { ApiError } from '../../../errors.ts';
+import type { Labels } from '../labels.ts';
 import { engineUnavailable, type Engine, type EngineInfo } from './engine.ts';
 import { jsonLines } from './json-lines.ts';
-import type { Labels } from './labels.ts';
 
 export interface EventListener {
   /** The stream is open, and anything before now may have been missed. */

@@ -1,4 +1,4 @@
-import { parseJsonObject, type JsonObject } from '../../../shared/json.ts';
+import { parseJsonObject, type JsonObject } from '../../../../shared/json.ts';
 
 /** The engine's streams of events and of progress. Throws if the stream breaks off. */
 export async function* jsonLines(stream: NodeJS.ReadableStream): AsyncGenerator<JsonObject> {

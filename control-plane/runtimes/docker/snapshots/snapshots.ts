@@ -1,13 +1,13 @@
 import { randomUUID } from 'node:crypto';
 import pLimit from 'p-limit';
-import { messageOf, type Logger } from '../../../shared/logger.ts';
-import type { Sandbox } from '../../lifecycle/sandbox.ts';
-import type { Snapshot, Snapshots } from '../backend.ts';
-import type { Containers } from './containers.ts';
-import type { Engine } from './engine.ts';
-import { dockerError, failAs, Refusal, unless } from './errors.ts';
-import { findImage } from './images.ts';
-import { blankReserved } from './labels.ts';
+import { messageOf, type Logger } from '../../../../shared/logger.ts';
+import type { Sandbox } from '../../../lifecycle/sandbox.ts';
+import type { Snapshot, Snapshots } from '../../backend.ts';
+import type { Containers } from '../engine/containers.ts';
+import type { Engine } from '../engine/engine.ts';
+import { findImage } from '../engine/images.ts';
+import { dockerError, failAs, Refusal, unless } from '../errors.ts';
+import { blankReserved } from '../labels.ts';
 import type { SnapshotStatus, SnapshotTable } from './snapshot-table.ts';
 
 const REPOSITORY = 'opensandbox-snapshots';

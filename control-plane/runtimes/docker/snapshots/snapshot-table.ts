@@ -1,8 +1,8 @@
-import { parseJsonObject } from '../../../shared/json.ts';
-import { parseTimestamp } from '../../../shared/timestamp.ts';
-import type { Database } from '../../store/database.ts';
-import type { Snapshot } from '../backend.ts';
-import { isoTime } from './labels.ts';
+import { parseJsonObject } from '../../../../shared/json.ts';
+import { parseTimestamp } from '../../../../shared/timestamp.ts';
+import type { Database } from '../../../store/database.ts';
+import type { Snapshot } from '../../backend.ts';
+import { isoTime } from '../labels.ts';
 
 /** OpenSandbox's own layout, so that either server opens the other's file. */
 const SCHEMA = `

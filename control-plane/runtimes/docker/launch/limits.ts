@@ -1,7 +1,7 @@
 import type { HostConfig } from 'dockerode';
-import { invalidParameter } from '../../errors.ts';
-import { parseBytes, parseCpu } from '../quantity.ts';
-import type { EngineInfo } from './engine.ts';
+import { invalidParameter } from '../../../errors.ts';
+import { parseBytes, parseCpu } from '../../quantity.ts';
+import type { EngineInfo } from '../engine/engine.ts';
 
 /** The engine's own floors. */
 const MIN_CORES = 0.01;

@@ -1,9 +1,9 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { ContainerInfo, ContainerInspectInfo } from 'dockerode';
+import { dockerError, Refusal, unless } from '../errors.ts';
+import { containerName, LABEL, sidecarName, type Labels } from '../labels.ts';
+import { belongsToAnother } from '../owner.ts';
 import type { Engine } from './engine.ts';
-import { dockerError, Refusal, unless } from './errors.ts';
-import { containerName, LABEL, sidecarName, type Labels } from './labels.ts';
-import { belongsToAnother } from './owner.ts';
 
 /** A sandbox as the engine describes it. */
 export interface Inspection {

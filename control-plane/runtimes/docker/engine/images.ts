@@ -1,9 +1,9 @@
 import type { IncomingMessage } from 'node:http';
 import type { ImageInspectInfo } from 'dockerode';
-import { isJsonObject } from '../../../shared/json.ts';
-import type { Image, Platform } from '../../lifecycle/create-request.ts';
+import { isJsonObject } from '../../../../shared/json.ts';
+import type { Image, Platform } from '../../../lifecycle/create-request.ts';
+import { failAs, unless } from '../errors.ts';
 import type { Engine } from './engine.ts';
-import { failAs, unless } from './errors.ts';
 import { jsonLines } from './json-lines.ts';
 
 /** The engine names its machine as the kernel does, and images as Go does. */

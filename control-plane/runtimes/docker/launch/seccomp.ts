@@ -1,7 +1,7 @@
 import { basename } from 'node:path';
-import { parseJsonObject } from '../../../shared/json.ts';
-import { messageOf } from '../../../shared/logger.ts';
-import { readTextFile } from '../../../shared/text-file.ts';
+import { parseJsonObject } from '../../../../shared/json.ts';
+import { messageOf } from '../../../../shared/logger.ts';
+import { readTextFile } from '../../../../shared/text-file.ts';
 
 const ENGINE_PROFILES = ['unconfined', 'builtin'];
 

@@ -1,5 +1,5 @@
 import pLimit from 'p-limit';
-import { within } from '../../../shared/within.ts';
+import { within } from '../../../../shared/within.ts';
 
 /** After this the next may begin, so that a start that hangs holds up no other. */
 const MAX_TURN_MS = 500;

@@ -1,21 +1,21 @@
 import type { ContainerCreateOptions, HostConfig, ImageInspectInfo } from 'dockerode';
-import type { Config } from '../../config/schema.ts';
-import type { LaunchSpec } from '../../lifecycle/create-request.ts';
-import type { Sandbox } from '../../lifecycle/sandbox.ts';
-import { sidecarEnv, splitEnv } from '../egress-env.ts';
-import { splitEntrypoint } from '../entrypoint.ts';
-import type { EngineInfo } from './engine.ts';
-import { BOOTSTRAP, EXECD_FOLDER } from './execd.ts';
-import { blankReserved, LABEL, present, recordLabels, type Labels } from './labels.ts';
-import { limitSettings } from './limits.ts';
+import type { Config } from '../../../config/schema.ts';
+import type { LaunchSpec } from '../../../lifecycle/create-request.ts';
+import type { Sandbox } from '../../../lifecycle/sandbox.ts';
+import { sidecarEnv, splitEnv } from '../../egress-env.ts';
+import { splitEntrypoint } from '../../entrypoint.ts';
+import type { EngineInfo } from '../engine/engine.ts';
+import { blankReserved, LABEL, present, recordLabels, type Labels } from '../labels.ts';
 import {
   CREDENTIAL_PROXY_FLAG,
   EXECD_PORT,
   HTTP_PORT,
   usesCredentialProxy,
   type PortMap,
-} from './network.ts';
-import type { Mounts } from './volumes.ts';
+} from '../network/network.ts';
+import type { Mounts } from '../volumes/volumes.ts';
+import { BOOTSTRAP, EXECD_FOLDER } from './execd.ts';
+import { limitSettings } from './limits.ts';
 
 /** What is the same for every sandbox. */
 export interface Settings {

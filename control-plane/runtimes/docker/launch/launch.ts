@@ -1,15 +1,15 @@
 import type { ImageInspectInfo } from 'dockerode';
-import { invalidParameter } from '../../errors.ts';
-import type { LaunchSpec } from '../../lifecycle/create-request.ts';
-import type { Sandbox } from '../../lifecycle/sandbox.ts';
-import { EGRESS_PORT } from '../egress-env.ts';
+import { invalidParameter } from '../../../errors.ts';
+import type { LaunchSpec } from '../../../lifecycle/create-request.ts';
+import type { Sandbox } from '../../../lifecycle/sandbox.ts';
+import { EGRESS_PORT } from '../../egress-env.ts';
+import { ensureImage, findImage, platformName, platformOf } from '../engine/images.ts';
+import { Refusal } from '../errors.ts';
+import { containerName, sidecarName } from '../labels.ts';
+import { portsToPublish } from '../network/network.ts';
+import type { Parts } from '../parts.ts';
 import { sandboxConfig, sidecarConfig, type Plan, type Source } from './container-config.ts';
-import { Refusal } from './errors.ts';
 import type { ExecdArchive } from './execd.ts';
-import { ensureImage, findImage, platformName, platformOf } from './images.ts';
-import { containerName, sidecarName } from './labels.ts';
-import { portsToPublish } from './network.ts';
-import type { Parts } from './parts.ts';
 import { hidesExecd } from './prepared-images.ts';
 import { awaitSidecar } from './sidecar.ts';
 

@@ -1,7 +1,7 @@
 import { lstat, mkdir, readlink } from 'node:fs/promises';
 import { dirname, join, resolve, sep } from 'node:path';
-import type { Volume } from '../../lifecycle/create-request.ts';
-import { dockerError, failAs } from './errors.ts';
+import type { Volume } from '../../../lifecycle/create-request.ts';
+import { dockerError, failAs } from '../errors.ts';
 
 /** As many as Linux follows. */
 const MAX_LINKS = 40;

@@ -3,11 +3,11 @@ import { posix } from 'node:path';
 import { buffer } from 'node:stream/consumers';
 import type { Container, ImageInspectInfo } from 'dockerode';
 import tar from 'tar-stream';
-import type { Platform } from '../../lifecycle/create-request.ts';
-import type { Engine } from './engine.ts';
-import { failAs, unless } from './errors.ts';
-import { ensureImage, platformName } from './images.ts';
-import { LABEL } from './labels.ts';
+import type { Platform } from '../../../lifecycle/create-request.ts';
+import type { Engine } from '../engine/engine.ts';
+import { ensureImage, platformName } from '../engine/images.ts';
+import { failAs, unless } from '../errors.ts';
+import { LABEL } from '../labels.ts';
 
 export const EXECD_FOLDER = '/opt/opensandbox';
 export const BOOTSTRAP = `${EXECD_FOLDER}/bootstrap.sh`;
