@@ -40,7 +40,9 @@ export const run: Benchmark = async ({ quick }) => {
 };
 
 async function manyRoutes(scope: Scope, redis: TestRedis, quick: boolean) {
-  const origin = await startStaticOrigin(scope);
+  const addressOf = (index: number) => `127.0.${1 + Math.floor(index / 250)}.${1 + (index % 250)}`;
+  const addresses = Array.from({ length: ROUTES_IN_USE }, (_, index) => addressOf(index));
+  const origin = await startStaticOrigin(scope, addresses);
   const entrant = async (routes: number) => {
     const server = await startOurs(scope, { redisDsn: redis.dsn, routes });
     const inUse = Math.min(routes, ROUTES_IN_USE);
@@ -49,9 +51,19 @@ async function manyRoutes(scope: Scope, redis: TestRedis, quick: boolean) {
     return { server, load, routes, heap: await server.heapBytes(), rss: rssBytes(server.pid) };
   };
   const [one, some, all] = [await entrant(1), await entrant(10_000), await entrant(100_000)];
+  const apart = await startOurs(scope, { redisDsn: redis.dsn, routes: ROUTES_IN_USE, addressOf });
+  const toApart = Array.from({ length: ROUTES_IN_USE }, (_, i) => routeTo(i, origin));
   const scores = await contest(
     'Requests spread over many routes',
-    { 'one route': one, '1,000 of 10,000': some, '1,000 of 100,000': all },
+    {
+      'one route': one,
+      '1,000 of 10,000': some,
+      '1,000 of 100,000': all,
+      '1,000, each at its own address': {
+        server: apart,
+        load: wrkLoad(scope, { routes: toApart, connections: 64 }),
+      },
+    },
     quick
       ? { rounds: 3, seconds: 1, warmUpSeconds: 1 }
       : { rounds: 7, seconds: 2, warmUpSeconds: 3 },

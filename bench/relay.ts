@@ -26,9 +26,10 @@ const LARGE_CONNECTIONS = 16;
 export const run: Benchmark = async ({ quick }) => {
   if (!canRun('haproxy', 'nginx', 'caddy', 'wrk')) return;
   reserveProxyCore();
-  const schedule = quick
+  if (quick) console.log('A quick run measures Node before its compiler has warmed up.');
+  const schedule: Schedule = quick
     ? { rounds: 1, seconds: 1, warmUpSeconds: 1 }
-    : { rounds: 5, seconds: 2, warmUpSeconds: 3 };
+    : { rounds: 7, seconds: 2, warmUpSeconds: 4 };
   await withScope(async (scope) => {
     const { dsn: redisDsn } = await startRedis(scope);
     const [files, app] = [await startStaticOrigin(scope), await startAppOrigin(scope)];
@@ -53,11 +54,10 @@ export const run: Benchmark = async ({ quick }) => {
       Caddy: await proxies.startCaddy(scope, files.port),
       'http-proxy-3': await proxies.startPlainProxy(scope, files.port),
     });
-    // A difference of a few per cent needs many short rounds to stand out from the noise.
-    const closely: Schedule = { ...schedule, seconds: 1, rounds: quick ? 1 : 21 };
+    const closely: Schedule = { ...schedule, together: true, rounds: quick ? 1 : 15 };
     const metrics = [`--admin-port=${await freePort()}`];
     const options = await race(
-      'The cost of intents and of metrics',
+      'The cost of intents and of metrics, side by side on one core',
       smallLoad,
       {
         'intents off': await proxies.startOurs(scope, {}),

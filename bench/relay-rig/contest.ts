@@ -21,26 +21,30 @@ export interface Schedule {
   rounds: number;
   seconds: number;
   warmUpSeconds: number;
+  /** All at once on the one core: the figures are worse, but their ratios show a few per cent. */
+  together?: boolean;
 }
 
 /** Runs the entrants in turn, round after round, so that the machine's drift falls on all alike. */
 export async function contest(
   title: string,
   entrants: Record<string, Entrant>,
-  { rounds, seconds, warmUpSeconds }: Schedule,
+  { rounds, seconds, warmUpSeconds, together }: Schedule,
 ): Promise<Scores> {
   const order = Object.entries(entrants);
   const scores: Scores = Object.fromEntries(order.map(([name]) => [name, []]));
   progress(`${title}: warming up`);
   for (const [, { server, load }] of order) await load(server.port, warmUpSeconds);
+  const measure = async ([name, { server, load }]: [string, Entrant]) => {
+    const before = cpuSeconds(server.pid);
+    const { requests, p50Ms, p99Ms } = await load(server.port, seconds);
+    const perCpuSecond = requests / (cpuSeconds(server.pid) - before);
+    scores[name].push({ perCpuSecond, p50Ms, p99Ms, rssBytes: rssBytes(server.pid) });
+  };
   for (let round = 1; round <= rounds; round++) {
     progress(`${title}: round ${round} of ${rounds}`);
-    for (const [name, { server, load }] of round % 2 ? order : order.toReversed()) {
-      const before = cpuSeconds(server.pid);
-      const { requests, p50Ms, p99Ms } = await load(server.port, seconds);
-      const perCpuSecond = requests / (cpuSeconds(server.pid) - before);
-      scores[name].push({ perCpuSecond, p50Ms, p99Ms, rssBytes: rssBytes(server.pid) });
-    }
+    if (together) await Promise.all(order.map(measure));
+    else for (const entrant of round % 2 ? order : order.toReversed()) await measure(entrant);
   }
   printScores(title, scores);
   return scores;

@@ -23,12 +23,16 @@ export function nginxCommand(folder: string, server: string): string[] {
 }
 
 /** nginx, answering `/` with 128 bytes and `/large` with 1 MiB. */
-export async function startStaticOrigin(scope: Scope): Promise<Server> {
+export async function startStaticOrigin(
+  scope: Scope,
+  moreAddresses: string[] = [],
+): Promise<Server> {
   const [folder, port] = [tempFolder(scope), await freePort()];
   chmodSync(folder, 0o755);
   writeFileSync(join(folder, 'large'), Buffer.alloc(MIB, 'x'));
   const server = `server {
     listen 127.0.0.1:${port} backlog=4096;
+    ${moreAddresses.map((address) => `listen ${address}:${port};`).join('\n')}
     location = / { return 200 "${'x'.repeat(128)}"; }
     location = /large { root ${folder}; sendfile on; }
   }`;

@@ -92,6 +92,8 @@ export interface OursOptions {
   /** Intents are on if this is given. */
   redisDsn?: string;
   routes?: number;
+  /** 127.0.0.1 by default. */
+  addressOf?: (index: number) => string;
   args?: string[];
 }
 
@@ -102,9 +104,12 @@ export interface Ours extends Server {
 
 /** The built `opensandbox-ingress`, with one worker. */
 export async function startOurs(scope: Scope, options: OursOptions): Promise<Ours> {
-  const { redisDsn, routes = 1, args = [] } = options;
+  const { redisDsn, routes = 1, addressOf = () => '127.0.0.1', args = [] } = options;
   const port = await freePort();
-  const sandboxes = Array.from({ length: routes }, (_, index) => ({ id: sandboxId(index) }));
+  const sandboxes = Array.from({ length: routes }, (_, index) => ({
+    id: sandboxId(index),
+    address: addressOf(index),
+  }));
   const server = await startPinned(scope, port, [
     ...[process.execPath, '--expose-gc', `--import=${beside('heap-probe.js')}`],
     ...[...commandLine('gateway'), '--host=127.0.0.1', `--port=${port}`, '--workers=1'],

@@ -26,7 +26,7 @@ export class LaneSocket extends Duplex {
 
   /** Emitted, not pushed: the request's events must have fired by the time this returns. */
   feed(piece: Buffer): void {
-    this.emit('data', Buffer.from(piece));
+    if (piece.length > 0) this.emit('data', Buffer.from(piece));
   }
 
   /** From here on, nothing done to this socket reaches the connection. */

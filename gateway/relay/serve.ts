@@ -4,6 +4,9 @@ import type { NodeRequest, Request } from '../../shared/forward/request.ts';
 import type { Pass, Verdict } from '../phases/verdict.ts';
 import { CLIENT_LEFT, startTime, type RelayContext } from './context.ts';
 
+/** Made once: an abort without a reason builds a new exception, stack and all. */
+const CLIENT_GONE = new Error('the client has gone');
+
 /** A request on the standard path, as its connection sees it. */
 export interface Served {
   halfClose(): void;
@@ -51,7 +54,10 @@ export function whenSettled(
   act: (verdict: Pass | Answer) => void,
 ): (() => void) | undefined {
   if (verdict.kind !== 'wait') return void act(verdict);
-  const left = new AbortController();
-  void verdict.settle(left.signal).then(act);
-  return () => left.abort();
+  let left: AbortController | undefined = new AbortController();
+  void verdict.settle(left.signal).then((settled) => {
+    left = undefined;
+    act(settled);
+  });
+  return () => left?.abort(CLIENT_GONE);
 }

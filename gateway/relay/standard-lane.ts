@@ -7,6 +7,7 @@ import type { ClientConnection } from './client-connection.ts';
 import { CLIENT_LEFT, startTime, type RelayContext } from './context.ts';
 import { LaneSocket } from './lane-socket.ts';
 import type { Lane } from './lane.ts';
+import { MethodStandIn } from './method-stand-in.ts';
 import { serve, whenSettled, type Served } from './serve.ts';
 
 const laneOf = new WeakMap<Duplex, StandardLane>();
@@ -38,6 +39,7 @@ class StandardLane implements Lane {
   readonly #context: RelayContext;
   readonly #server: Server;
   readonly #connection: ClientConnection;
+  readonly #standIn = new MethodStandIn();
   #socket: LaneSocket | undefined;
   #req: IncomingMessage | undefined;
   #res: ServerResponse | undefined;
@@ -60,7 +62,7 @@ class StandardLane implements Lane {
       laneOf.set(this.#socket, this);
       this.#server.emit('connection', this.#socket);
     }
-    this.#socket.feed(piece);
+    this.#socket.feed(this.#standIn.translate(piece));
     return true;
   }
 
@@ -88,6 +90,7 @@ class StandardLane implements Lane {
   }
 
   onRequest(req: IncomingMessage, res: ServerResponse): void {
+    this.#standIn.restore(req);
     const request = this.#begin(req);
     if (request === undefined) return;
     this.#req = req;
@@ -99,6 +102,7 @@ class StandardLane implements Lane {
   }
 
   onUpgrade(req: IncomingMessage): void {
+    this.#standIn.restore(req);
     // Node has taken its parser off the socket.
     this.#dropSocket();
     const plain = req.method === 'CONNECT' ? undefined : headWithoutOffer(req);

@@ -130,7 +130,7 @@ export class Forwarding implements ResponseSink {
   }
 
   onReusable(): void {
-    if (this.#phase !== 'responded' || this.#client.upgrade) return this.cancel();
+    if (this.#phase !== 'responded') return this.cancel();
     const upstream = this.#letGo();
     if (upstream) this.#context.upstreams.release(upstream, this.#reusableForMs);
     this.#exchange.done();

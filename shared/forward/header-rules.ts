@@ -15,8 +15,10 @@ import type { Request } from './request.ts';
 import type { ResponseHead } from './response.ts';
 import { TrustedProxies } from './trusted-proxies.ts';
 
+/** `Expect` counts as one because we answer it ourselves. */
 const HOP_BY_HOP = [
   'Connection',
+  'Expect',
   'HTTP2-Settings',
   'Keep-Alive',
   'Proxy-Authenticate',
@@ -35,7 +37,6 @@ const OURS = [
   DEPRECATED_INGRESS_HEADER,
   SKIP_ACTIVITY_HEADER,
   SKIP_RENEW_HEADER,
-  'Expect',
   'Host',
 ];
 

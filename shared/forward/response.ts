@@ -1,5 +1,6 @@
 import { fieldBytes, fieldValue } from './fields.ts';
 import { responseFraming, type Framing } from './framing.ts';
+import { MAX_IDLE_MS } from './idle-pool.ts';
 import type { ForwardLimits } from './limits.ts';
 
 /** A sandbox's interim or final response head. Text is Latin-1, as on the wire. */
@@ -32,9 +33,6 @@ export function checkResponse(
   return responseFraming(method, status, rawHeaders);
 }
 
-/** Under the five seconds of Node, Apache and uvicorn, so that we close first. */
-const IDLE_MS = 4000;
-
 /** How long the connection may wait for another request after this response. 0 is not at all. */
 export function reusableForMs(method: string, { status, rawHeaders }: ResponseHead): number {
   // Careless servers send a body even so, and it would be read as the next client's response.
@@ -45,6 +43,6 @@ export function reusableForMs(method: string, { status, rawHeaders }: ResponseHe
   }
   const hint = fieldValue(rawHeaders, 'keep-alive');
   const seconds = hint === undefined ? undefined : /timeout=(\d+)/i.exec(hint)?.[1];
-  if (seconds === undefined) return IDLE_MS;
-  return Math.max(0, Math.min(IDLE_MS, (Number(seconds) - 1) * 1000));
+  if (seconds === undefined) return MAX_IDLE_MS;
+  return Math.max(0, Math.min(MAX_IDLE_MS, (Number(seconds) - 1) * 1000));
 }

@@ -1,10 +1,7 @@
 import { request, type ClientRequest, type IncomingMessage } from 'node:http';
-import type { Target } from '../route.ts';
 import { orderedForNode, pairsOf } from './fields.ts';
-import type { ForwardLimits } from './limits.ts';
 import type { ResponseHead } from './response.ts';
 import { Upstream, type BodyStream, type Outgoing, type ResponseSink } from './upstream.ts';
-import type { Wire } from './wire.ts';
 
 /**
  * Sends with `node:http` what undici cannot: `OPTIONS *`, and a body that is still arriving. undici
@@ -12,14 +9,8 @@ import type { Wire } from './wire.ts';
  * an upload off when the response ends first.
  */
 export class StreamingUpstream extends Upstream {
-  readonly #limits: ForwardLimits;
   #response: IncomingMessage | undefined;
   #idle = false;
-
-  constructor(target: Target, wire: Wire, limits: ForwardLimits) {
-    super(target, wire);
-    this.#limits = limits;
-  }
 
   override get usable(): boolean {
     return this.#idle && super.usable;
@@ -66,8 +57,12 @@ export class StreamingUpstream extends Upstream {
     socket.off('data', this.#discard).off('end', this.#discard);
     socket.once('close', onClose).once('free', onFree);
 
-    // Node reads both when it attaches the socket, a tick from now.
-    Object.assign(outgoing, { maxHeaderSize: this.#limits.maxHeadBytes, maxHeadersCount: 0 });
+    // Node reads these when it attaches the socket, a tick from now.
+    Object.assign(outgoing, {
+      maxHeaderSize: this.limits.maxHeadBytes,
+      maxHeadersCount: 0,
+      insecureHTTPParser: false,
+    });
     outgoing.on('error', (error: NodeJS.ErrnoException) => {
       malformed ||= error.code?.startsWith('HPE_') === true;
       // Node would end a close-delimited body here as if it were whole.

@@ -9,13 +9,11 @@ import type { Wire } from './wire.ts';
 /** Sends requests that are wholly in hand, and upgrades other than WebSocket. */
 export class UndiciUpstream extends Upstream {
   readonly #client: Client;
-  readonly #maxHeadBytes: number;
   #handler: Handler | undefined;
 
-  constructor(target: Target, wire: Wire, { maxHeadBytes }: ForwardLimits) {
-    super(target, wire);
+  constructor(target: Target, ticket: number, wire: Wire, limits: ForwardLimits) {
+    super(target, ticket, wire, limits);
     const { socket } = wire;
-    this.#maxHeadBytes = maxHeadBytes;
     // A client for each socket, in place of undici's pool: the idle-socket retry has to know
     // whether a socket is new. The origin is never dialled, and every request has its own Host.
     this.#client = new Client('http://sandbox', {
@@ -23,7 +21,7 @@ export class UndiciUpstream extends Upstream {
         queueMicrotask(() =>
           socket.destroyed ? connected(new Error('closed'), null) : connected(null, socket),
         ),
-      maxHeaderSize: maxHeadBytes,
+      maxHeaderSize: limits.maxHeadBytes,
       headersTimeout: 0,
       bodyTimeout: 0,
       keepAliveTimeoutThreshold: 0,
@@ -36,7 +34,7 @@ export class UndiciUpstream extends Upstream {
   }
 
   send({ method, path, fields, body, upgrade }: Outgoing, sink: ResponseSink): void {
-    this.#handler = new Handler(this.wire, sink, new StatusLines(this.#maxHeadBytes));
+    this.#handler = new Handler(this.wire, sink, new StatusLines(this.limits.maxHeadBytes));
     this.#client.dispatch(
       {
         method,

@@ -1,6 +1,7 @@
 import type { Target } from '../route.ts';
 import type { Framing } from './framing.ts';
 import type { Poolable } from './idle-pool.ts';
+import type { ForwardLimits } from './limits.ts';
 import type { ResponseHead } from './response.ts';
 import type { Wire } from './wire.ts';
 
@@ -54,12 +55,16 @@ export interface ResponseSink {
 /** One connection to a sandbox, with the library that speaks on it. One request at a time. */
 export abstract class Upstream implements Poolable {
   readonly target: Target;
+  readonly ticket: number;
   readonly wire: Wire;
+  protected readonly limits: ForwardLimits;
   idleUntil = 0;
 
-  constructor(target: Target, wire: Wire) {
+  constructor(target: Target, ticket: number, wire: Wire, limits: ForwardLimits) {
     this.target = target;
+    this.ticket = ticket;
     this.wire = wire;
+    this.limits = limits;
   }
 
   get usable(): boolean {

@@ -9,6 +9,9 @@ import { UndiciUpstream } from './undici-upstream.ts';
 import { isWebSocket, type Outgoing, type Upstream } from './upstream.ts';
 import { WebSocketUpstream } from './websocket-upstream.ts';
 
+/** No pool gives out this ticket. */
+const NEVER_POOLED = 0;
+
 /** Chooses the library for a request, and keeps the idle connections of each. */
 export class Upstreams {
   readonly #undici = new IdlePool<Upstream>();
@@ -34,10 +37,14 @@ export class Upstreams {
   open(target: Target, request: Outgoing, settled: (failure?: UpstreamFailure) => void): Upstream {
     const limits = this.#limits;
     const wire = connect(target, limits.connectTimeoutMs, this.#own, settled);
-    if (request.upgrade && isWebSocket(request.method, request.upgrade)) {
-      return new WebSocketUpstream(target, wire, limits);
+    const { method, upgrade } = request;
+    if (upgrade !== undefined) {
+      const Kind = isWebSocket(method, upgrade) ? WebSocketUpstream : UndiciUpstream;
+      return new Kind(target, NEVER_POOLED, wire, limits);
     }
-    return new (suitsUndici(request) ? UndiciUpstream : StreamingUpstream)(target, wire, limits);
+    return suitsUndici(request)
+      ? new UndiciUpstream(target, this.#undici.ticketFor(target), wire, limits)
+      : new StreamingUpstream(target, this.#streaming.ticketFor(target), wire, limits);
   }
 
   release(upstream: Upstream, forMs: number): void {
@@ -56,8 +63,7 @@ export class Upstreams {
 }
 
 /** Whether undici would send the request as it came. */
-function suitsUndici({ method, path, fields, body, upgrade }: Outgoing): boolean {
-  if (upgrade !== undefined) return true;
+function suitsUndici({ method, path, fields, body }: Outgoing): boolean {
   if (!path.startsWith('/')) return false;
   if (body !== undefined) return Buffer.isBuffer(body);
   // On any other method it drops `Content-Length: 0`, without which some servers answer 411.

@@ -159,11 +159,12 @@ export class FastExchange implements LinkUser {
 
   #connect(pass: Pass): void {
     const { limits, own } = this.#context.relay;
+    const ticket = this.#context.pool.ticketFor(pass.target);
     this.#client.hold(true);
     const wire = connect(pass.target, limits.connectTimeoutMs, own, (failure) => {
       this.#connecting = undefined;
       if (failure !== undefined) return this.#fail(failure);
-      this.#sendHead(new SandboxLink(pass.target, wire, limits), pass);
+      this.#sendHead(new SandboxLink(pass.target, ticket, wire, limits), pass);
       this.#client.hold(false);
     });
     this.#connecting = wire;

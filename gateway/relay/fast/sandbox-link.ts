@@ -33,6 +33,7 @@ const NO_TRAILERS: readonly string[] = [];
 /** The fast lane's connection to a sandbox. It reads responses; its user writes the requests. */
 export class SandboxLink implements WireReader, Poolable {
   readonly target: Target;
+  readonly ticket: number;
   readonly wire: Wire;
   idleUntil = 0;
   /** After a complete response. 0 if the link must not carry another request. */
@@ -48,8 +49,9 @@ export class SandboxLink implements WireReader, Poolable {
   #framing: Framing | undefined;
 
   /** `wire` has connected. */
-  constructor(target: Target, wire: Wire, limits: ForwardLimits) {
+  constructor(target: Target, ticket: number, wire: Wire, limits: ForwardLimits) {
     this.target = target;
+    this.ticket = ticket;
     this.wire = wire;
     this.#limits = limits;
     this.#parser = new MessageParser('RESPONSE', limits.maxHeadBytes, (head) => {

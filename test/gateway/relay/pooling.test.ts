@@ -98,6 +98,17 @@ onBothPaths('evicting an instance closes its idle connections and no others', as
   t.same([evicted.ended, kept.ended], [true, false]);
 });
 
+onBothPaths('a connection in use when its instance is evicted is not kept', async (t, start) => {
+  const relay = await start();
+  const { client, origin } = await relay.send(get());
+  await origin.head();
+  relay.listener.evict('one');
+  origin.send(ok('finished'));
+  t.equal((await client.message()).body, 'finished');
+  await relay.send(post());
+  t.equal(await origin.rest(), '');
+});
+
 onBothPaths('an idle connection is closed before the sandbox would close it', async (t, start) => {
   const origin = await warm(await start(), get(), ok('', 'Keep-Alive: timeout=2'));
   t.equal(await origin.rest(), '');

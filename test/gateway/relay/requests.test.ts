@@ -10,14 +10,21 @@ onBothPaths('the target reaches the sandbox byte for byte', async (t, start) => 
   }
 });
 
-onBothPaths('every method that Node can parse is relayed with its body', async (t, start) => {
-  const relay = await start();
-  for (const method of METHODS.filter((name) => name !== 'CONNECT')) {
-    const head = lines(`${method} / HTTP/1.1`, 'Host: gw.test', 'Content-Length: 2');
-    const { origin } = await relay.send(`${head}hi`);
-    t.match(await origin.message(), { line: `${method} / HTTP/1.1`, body: 'hi' });
-  }
-});
+onBothPaths(
+  'any method is relayed with its body, even one that Node has never heard of',
+  async (t, start) => {
+    const relay = await start();
+    for (const method of [
+      ...METHODS.filter((name) => name !== 'CONNECT'),
+      'LIST',
+      'VERSION-CONTROL',
+    ]) {
+      const head = lines(`${method} / HTTP/1.1`, 'Host: gw.test', 'Content-Length: 2');
+      const { origin } = await relay.send(`${head}hi`);
+      t.match(await origin.message(), { line: `${method} / HTTP/1.1`, body: 'hi' });
+    }
+  },
+);
 
 onBothPaths('headers keep their case, order, duplicates and bytes', async (t, start) => {
   const sent = ['x-LOWER: 1', 'Cookie: a=1', 'X-Name: caf\xe9 \xff', 'Cookie: b=2', 'X-Empty: '];
