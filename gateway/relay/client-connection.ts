@@ -16,8 +16,9 @@ import type { Lane } from './lane.ts';
 const MAX_BACKLOG_BYTES = 16 * 1024;
 
 /**
- * A FIN may mean "no more requests" or "I have gone", and servers differ on which. A quick response
- * is simply delivered; after this long, the sandbox gets the FIN and decides as it would have.
+ * A FIN may mean "no more requests" or "I have gone", and servers differ on which. A response that
+ * flows settles it: a client that has gone resets. After this much silence, the sandbox gets the
+ * FIN, and decides as it would have.
  */
 const HALF_CLOSE_GRACE_MS = 250;
 
@@ -129,8 +130,8 @@ export class ClientConnection implements WireReader, Swept {
       this.refuse(refusal(400, 'the request is incomplete'));
     } else if (this.#state !== 'waiting') {
       this.close();
-    } else if (this.#backlog.length === 0) {
-      this.#halfCloseTimer ??= setTimeout(() => this.#lane?.halfClose(), HALF_CLOSE_GRACE_MS);
+    } else if (this.#backlog.length === 0 && this.#halfCloseTimer === undefined) {
+      this.#halfCloseWhenSilent();
     }
   }
 
@@ -231,6 +232,14 @@ export class ClientConnection implements WireReader, Swept {
       if (this.#state === 'idle' && rest.length > 0) this.#proceedSoon();
       else if (this.#ended) this.onEnd();
     });
+  }
+
+  #halfCloseWhenSilent(): void {
+    const { deliveries } = this.wire;
+    this.#halfCloseTimer = setTimeout(() => {
+      if (this.wire.deliveries === deliveries && !this.wire.backedUp) this.#lane?.halfClose();
+      else this.#halfCloseWhenSilent();
+    }, HALF_CLOSE_GRACE_MS);
   }
 
   #leave(state: 'closing' | 'gone'): void {

@@ -19,6 +19,7 @@ const READ_BYTES = 64 * 1024;
 const MAX_QUEUED_BYTES = 16 * 1024;
 const MAX_QUEUED_WRITES = 8;
 const PROBE_MS = 1000;
+const SLOW_READ_MS = 3;
 
 // Both serve every wire of the process. Their bytes are never given to `socket.write`, which would
 // hold on to them: they leave by a synchronous write or as a copy.
@@ -36,6 +37,8 @@ setInterval(() => {
 /** A socket without the cost of streams: no allocation for a read, and none for most writes. */
 export class Wire implements Recipient {
   readonly socket: Socket;
+  /** Grows whenever something is sent. */
+  deliveries = 0;
   /** Made by `open`: plain TCP that reads into the shared buffer. */
   readonly #direct: boolean;
   #reader: WireReader | undefined;
@@ -138,6 +141,7 @@ export class Wire implements Recipient {
   deliver(bytes: Buffer, start: number, end: number): void {
     const { socket } = this;
     if (start === end || !socket.writable) return;
+    this.deliveries++;
     // Nothing may overtake what is queued.
     if (this.#direct && socket.writableLength === 0) start += this.#writeNow(bytes, start, end);
     if (start === end) return;
@@ -163,7 +167,21 @@ export class Wire implements Recipient {
   #onRead(length: number): boolean {
     const chunk = readBuffer.subarray(0, length);
     if (this.#reader === undefined) return this.socket.push(Buffer.from(chunk));
+    if (length === READ_BYTES) return this.#readInTurn(chunk, this.#reader);
     this.#reader.onData(chunk);
     return true;
+  }
+
+  /**
+   * After a full read, libuv reads again at once, up to 32 times. If the bytes were slow to handle,
+   * as a flood of one-byte chunks is, this wire first sits out for as long as it took.
+   */
+  #readInTurn(chunk: Buffer, reader: WireReader): boolean {
+    const started = performance.now();
+    reader.onData(chunk);
+    const tookMs = performance.now() - started;
+    if (tookMs < SLOW_READ_MS) return true;
+    setTimeout(() => this.#paused || this.socket.resume(), tookMs);
+    return false;
   }
 }

@@ -73,6 +73,15 @@ onBothPaths('a client that half-closes gets its responses, however late', async 
   t.equal(await client.rest(), '');
 });
 
+onBothPaths('a flood of one-byte chunks arrives whole', async (t, start) => {
+  const { client, origin } = await (await start()).send(get());
+  await origin.head();
+  const body = chunk('x').repeat(60_000) + LAST_CHUNK;
+  origin.send(lines('HTTP/1.1 200 OK', CHUNKED) + body);
+  await client.head();
+  t.ok((await client.take(body.length)) === body);
+});
+
 onBothPaths(
   'clients that leave, before the head or after it, cancel their requests',
   async (t, start) => {

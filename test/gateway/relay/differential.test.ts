@@ -7,6 +7,7 @@ import { RELAYS, startRelay, type Relay } from './harness.ts';
 
 const SEED = Number(process.env.SEED ?? 20_260_621);
 const RUNS = Number(process.env.RUNS ?? 600);
+t.setTimeout(RUNS * 500);
 
 /** The first choice nine times in ten. */
 const mostly = <T>(usual: fc.Arbitrary<T>, rare: fc.Arbitrary<T>) =>
@@ -160,7 +161,6 @@ async function observe(
 }
 
 t.test('both paths treat generated exchanges alike, however they are split', async (t) => {
-  t.setTimeout(0);
   let instance = 0;
   const [fast, standard] = await Promise.all(
     RELAYS.map((relay) =>
