@@ -10,12 +10,13 @@ import { jsonLines } from './json-lines.ts';
 export interface EventListener {
   /** The stream is open, and anything before now may have been missed. */
   connected(): void;
+  created(labels: Labels): void;
   changed(labels: Labels): void;
 }
 
 const FILTERS = {
   type: ['container'],
-  event: ['start', 'die', 'pause', 'unpause', 'destroy'],
+  event: ['create', 'start', 'die', 'pause', 'unpause', 'destroy'],
 };
 
 const OUTAGE_RETRY_MS = 250;
@@ -89,9 +90,9 @@ export class EventStream {
     this.#reached();
     listener.connected();
     try {
-      for await (const { Actor } of jsonLines(stream)) {
+      for await (const { Action, Actor } of jsonLines(stream)) {
         if (!isJsonObject(Actor) || !isJsonObject(Actor.Attributes)) continue;
-        listener.changed(Actor.Attributes as Labels);
+        listener[Action === 'create' ? 'created' : 'changed'](Actor.Attributes as Labels);
       }
     } catch (err) {
       // Not yet an outage: proxies cut quiet streams. The next attempt tells.

@@ -22,14 +22,23 @@ export class DockerInventory implements Inventory {
   }
 
   watch(changed: (id?: string) => void): void {
-    const { events, snapshots, settings } = this.#parts;
+    const { events, snapshots, settings, store } = this.#parts;
     void events.follow({
       connected: () => {
         changed();
         void snapshots.recover();
       },
+      // One of ours that has no record is a leftover, and calls for a sweep now.
+      created: (labels) => {
+        const id = sandboxOf(labels);
+        if (id === undefined || labels[LABEL.owner] !== settings.owner) return;
+        store.load(id).then(
+          (sandbox) => sandbox ?? changed(),
+          () => {},
+        );
+      },
       changed: (labels) => {
-        const id = [labels[LABEL.id], labels[LABEL.sidecarFor]].find(isSandboxId);
+        const id = sandboxOf(labels);
         if (id !== undefined && !belongsToAnother(labels, settings.owner)) changed(id);
       },
     });
@@ -125,4 +134,8 @@ export class DockerInventory implements Inventory {
 /** Other stores' containers are never seen, so any owner is this one. */
 function isOurs(labels: Labels): boolean {
   return Boolean(labels[LABEL.owner]);
+}
+
+function sandboxOf(labels: Labels): string | undefined {
+  return [labels[LABEL.id], labels[LABEL.sidecarFor]].find(isSandboxId);
 }

@@ -9,7 +9,8 @@ const engine = await requireDocker();
 const relay = await startEngineRelay(t, engine);
 const server = await startDockerServer(t, engine, {
   env: relay.env,
-  egress: 'readiness_timeout_seconds = 5',
+  // So that a create which is held up stays unacknowledged, however slow the machine.
+  toml: '[limits]\ncreate_wait_seconds = 280',
 });
 const remove = (id: string) => server.call('DELETE', `/v1/sandboxes/${id}`);
 const inSeconds = (seconds: number) => new Date(Date.now() + seconds * 1000).toISOString();
