@@ -88,6 +88,9 @@ await t.test('of two replicas that write at once, one wins', async (t) => {
     { at, source: 'proxy' },
     'activity only moves forward',
   );
+  t.has(await cluster.client.get(cluster.resource('Lease'), cluster.namespace, id), {
+    metadata: { annotations: { 'opensandbox.io/activity': `{"at":${at},"source":"proxy"}` } },
+  });
 });
 
 await t.test('a change to a draft is not lost while its object is being made', async (t) => {

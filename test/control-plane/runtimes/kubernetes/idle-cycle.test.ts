@@ -18,26 +18,28 @@ const cluster = await startCluster(t);
 const controller = await startController(t, cluster);
 
 const ACTIVE_TTL_SECONDS = 4;
+const INGRESS = `
+[ingress]
+mode = "gateway"
+gateway = { address = "gateway.test", route = { mode = "uri" } }`;
 
 async function idleCycle(t: Test, provider: WorkloadProvider) {
   const redis = await startRedis(t);
-  const toml = kubernetesToml(cluster, provider, provider) + renewalToml(redis.dsn);
-  const [first, second, gateway] = await Promise.all([
-    startServer(t, { toml }),
-    startServer(t, { toml }),
-    startGateway(t, [
-      '--mode=uri',
-      `--provider-type=${provider}`,
-      `--kubeconfig=${cluster.kubeconfig}`,
-      '--renew-intent-enabled',
-      `--renew-intent-redis-dsn=${redis.dsn}`,
-    ]),
+  const toml = kubernetesToml(cluster, provider, provider) + renewalToml(redis.dsn) + INGRESS;
+  const gateway = await startGateway(t, [
+    '--mode=uri',
+    `--provider-type=${provider}`,
+    `--kubeconfig=${cluster.kubeconfig}`,
+    '--renew-intent-enabled',
+    `--renew-intent-redis-dsn=${redis.dsn}`,
   ]);
+  const [first, second] = await Promise.all([startServer(t, { toml }), startServer(t, { toml })]);
   const port = await freePort();
-  const lifecycle = { activeTTLSeconds: ACTIVE_TTL_SECONDS, retainedTTLSeconds: 4 };
-  const { id } = await first.create({ ...webApp(port), lifecycle });
+  const lifecycle = { activeTTLSeconds: ACTIVE_TTL_SECONDS, retainedTTLSeconds: 3 };
+  const { id } = await first.create({ ...webApp(port), lifecycle, secureAccess: true });
+  const { headers } = (await second.call('GET', `/v1/sandboxes/${id}/endpoints/${port}`)).body;
   const visit = async () => {
-    const { statusCode, body } = await request(`${gateway.url}/${id}/${port}/`);
+    const { statusCode, body } = await request(`${gateway.url}/${id}/${port}/`, { headers });
     return `${statusCode} ${await body.text()}`;
   };
   const page = '200 hello from the app';
@@ -48,8 +50,11 @@ async function idleCycle(t: Test, provider: WorkloadProvider) {
 
   t.equal(await second.state(id), 'Running', 'the other replica knows it at once');
   await eventually('the app', async () => (await visit()) === page);
+  t.equal((await request(`${gateway.url}/${id}/${port}/`)).statusCode, 401, 'the token is needed');
+  const proxied = await first.call('GET', `/v1/sandboxes/${id}/proxy/${port}/`, undefined, headers);
+  t.equal(proxied.status, 200, "the server's own proxy goes to the pod, not to the gateway");
   const before = writes(/sandboxes/);
-  const until = Date.now() + ACTIVE_TTL_SECONDS * 1500;
+  const until = Date.now() + ACTIVE_TTL_SECONDS * 1250;
   let visits = 0;
   await eventually(
     'the TTL to pass',

@@ -164,6 +164,18 @@ t.test('a BatchSandbox shows API states, with reasons and real times', async (t)
   });
 });
 
+t.test('a noted exit counts only for the spell of waiting in which it was noted', async (t) => {
+  const annotations = {
+    'opensandbox.io/exit': '{"since":1893456030000,"code":0,"message":"done"}',
+  };
+  const seen = (conditions: object[]) =>
+    read('batchsandbox', { metadata: { annotations }, status: { phase: 'Pending', conditions } })
+      .record!.observed;
+  const waiting = is('Progressing', 'True');
+  t.has(seen([waiting]), { state: 'Terminated', message: 'done' });
+  t.has(seen([{ ...waiting, lastTransitionTime: '2030-01-01T00:05:00Z' }]), { state: 'Pending' });
+});
+
 t.test('a Sandbox shows its desired mode together with its conditions', async (t) => {
   const seen = (operatingMode: string, conditions: object[], annotations = {}) =>
     read('agent-sandbox', {

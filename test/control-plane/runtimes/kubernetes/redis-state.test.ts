@@ -53,6 +53,23 @@ await t.test('a history keeps its first event and the latest, with or without Re
   );
 });
 
+await t.test('drafts and histories reach a Redis Cluster', async (t) => {
+  const node = await startRedis(t, [
+    '--cluster-enabled',
+    'yes',
+    '--cluster-announce-ip',
+    '127.0.0.1',
+  ]);
+  await node.client.call('cluster', 'addslotsrange', 0, 16_383);
+  await eventually('the cluster', async () => /state:ok/.test(await node.client.cluster('INFO')));
+  const redis = connectRedis(`redis+cluster://127.0.0.1:${node.port}`);
+  t.teardown(() => redis.disconnect());
+  await whenReady(redis, 30_000);
+  await new Drafts({ redis, key: 'drafts', ttlMs: 60_000 }, () => {}).put(undefined, sandbox);
+  new SharedHistory(redis, 'history:').append('box', { at: 1, type: 'created' });
+  t.ok(await eventually('both keys', async () => (await node.client.dbsize()) === 2));
+});
+
 await t.test('memory serves while Redis is away, and Redis catches up afterwards', async (t) => {
   const [a, b] = replicas('outage');
   const history = new SharedHistory(clients[0], 'outage:');
