@@ -3,6 +3,7 @@ import type { IntentSource } from '../shared/intent-queue.ts';
 import type { Logger } from '../shared/logger.ts';
 import { RedisIntentSource } from '../shared/redis-queue.ts';
 import { parseRedisDsn } from '../shared/redis.ts';
+import { within } from '../shared/within.ts';
 import { buildApi } from './api/app.ts';
 import type { Config } from './config/schema.ts';
 import { InventorySync } from './lifecycle/inventory-sync.ts';
@@ -27,6 +28,9 @@ export interface ControlPlane {
   close(): Promise<void>;
 }
 
+/** A runtime call that takes longer is left behind. The next start repeats it, as after a crash. */
+const CLOSE_WAIT_MS = 3000;
+
 export async function startControlPlane(
   config: Config,
   options: ControlPlaneOptions,
@@ -49,13 +53,14 @@ export async function startControlPlane(
       log,
       intents,
     });
-    closers.push(() => scheduler.close());
+    closers.push(() => within(CLOSE_WAIT_MS, scheduler.close()));
+    closers.push(() => gate.close());
     closers.push(() => intents?.close());
 
     const { runtime, store } = backend;
     if (runtime.inventory !== undefined) {
       const sync = new InventorySync(context, runtime.inventory);
-      closers.push(() => sync.close());
+      closers.push(() => within(CLOSE_WAIT_MS, sync.close()));
       await sync.start();
     }
     const ticker = setInterval(() => void scheduler.tick(), TICK_MS);

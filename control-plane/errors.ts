@@ -54,6 +54,11 @@ export function invalidParameter(message: string): ApiError {
   return lifecycleError('SANDBOX::INVALID_PARAMETER', message);
 }
 
+/** The store, the engine or the cluster is away, and the same call may work later. */
+export function isOutage(error: unknown): boolean {
+  return error instanceof ApiError && error.status === 503;
+}
+
 export function asApiError(error: unknown): ApiError {
   if (error instanceof ApiError) return error;
   return lifecycleError('GENERAL::UNKNOWN_ERROR', messageOf(error));

@@ -1,8 +1,8 @@
 import { Counter, Gauge, Histogram, Registry } from 'prom-client';
 import type { IntentSource } from '../shared/intent-queue.ts';
+import { within } from '../shared/within.ts';
 import { SANDBOX_STATES, type Sandbox } from './lifecycle/sandbox.ts';
 import { statusOf } from './lifecycle/status.ts';
-import { within } from '../shared/within.ts';
 import { GATE_OUTCOMES, type GateOutcome } from './renewal/decisions.ts';
 import { HISTORY_EVENT_TYPES, type HistoryEvent } from './store/history.ts';
 import type { SandboxStore } from './store/sandbox-store.ts';
@@ -11,6 +11,9 @@ const PREFIX = 'opensandbox_server_';
 
 /** Two default intervals: a sandbox in constant use was reported at least this recently. */
 const RECENT_USE_MS = 120_000;
+
+/** A silent Redis must not make a scrape time out. */
+const DEPTH_WAIT_MS = 500;
 
 /** The lifecycle's metrics. No label holds a sandbox id, and every series exists from the start. */
 export class Metrics {
@@ -54,12 +57,8 @@ export class Metrics {
       gauge.set(queue.reachableSince() === undefined ? 0 : 1);
     });
     this.#gauge('queue_depth', 'Intents waiting; NaN while unknown', [], async (gauge) => {
-      gauge.set(
-        (await within(
-          500,
-          queue.depth().catch(() => NaN),
-        )) ?? NaN,
-      );
+      const depth = await within(DEPTH_WAIT_MS, queue.depth()).catch(() => undefined);
+      gauge.set(depth ?? NaN);
     });
   }
 

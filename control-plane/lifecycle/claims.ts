@@ -21,9 +21,14 @@ export class Claims {
     return { kind, owner: this.owner, until: now + CLAIM_MS };
   }
 
-  holderOf({ owner, until }: Operation, now: number): 'self' | 'other' | 'nobody' {
-    if (until <= now) return 'nobody';
+  holderOf(
+    { owner, until }: Operation,
+    now: number,
+    sinceClockStepMs: number,
+  ): 'self' | 'other' | 'nobody' {
     if (owner === this.owner) return 'self';
+    // A clock that jumps ahead ends every claim, so living owners get the time to extend theirs.
+    if (until <= now && sinceClockStepMs >= CLAIM_MS) return 'nobody';
     // A restart on the same host need not wait out the claims of the process that it replaces.
     const [pidSpace, pid] = owner.split(':');
     return pidSpace === this.#pidSpace && !exists(Number(pid)) ? 'nobody' : 'other';

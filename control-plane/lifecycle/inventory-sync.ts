@@ -1,7 +1,9 @@
 import { isDeepStrictEqual } from 'node:util';
 import type { Inventory } from '../runtimes/runtime.ts';
 import type { Context } from './context.ts';
+import { Records } from './records.ts';
 import type { Sandbox } from './sandbox.ts';
+import { exitEvent } from './status.ts';
 
 const SWEEP_MS = 5000;
 
@@ -12,6 +14,8 @@ const MAX_SWEEP_SHARE = 0.05;
 export class InventorySync {
   readonly #context: Context;
   readonly #inventory: Inventory;
+  /** Looks take turns apart from other writers, so that a hung engine holds up no renewal. */
+  readonly #records: Records;
   /** Sandboxes whose hint came during an operation, whose own look may have been earlier. */
   readonly #deferred = new Set<string>();
   #sweeping: Promise<void> = Promise.resolve();
@@ -21,6 +25,7 @@ export class InventorySync {
   constructor(context: Context, inventory: Inventory) {
     this.#context = context;
     this.#inventory = inventory;
+    this.#records = new Records(context.store);
   }
 
   /** Resolves after the first sweep, so that no reply predates it. */
@@ -77,31 +82,31 @@ export class InventorySync {
 
   async #look(id: string): Promise<void> {
     if (this.#closed) return;
-    const { records, report, log } = this.#context;
+    const { report, log } = this.#context;
     try {
       let before: Sandbox | undefined;
       // The look is repeated if the record changed meanwhile, so an old view never replaces a new one.
-      const after = await records.update(id, (current) => this.#observe((before = current)));
+      const after = await this.#records.update(id, (current) => this.#observe((before = current)));
       if (after === undefined) return await this.#adopt(id);
+      if (before?.operation !== undefined) return this.#defer(id);
       if (after.ending === 'vanished' && before?.ending === undefined) {
         report(id, { type: 'deleted', cause: 'vanished', message: 'Removed outside this server.' });
       }
-      const { state, reason, message } = after.observed;
-      if (state !== before?.observed.state && (state === 'Terminated' || state === 'Failed')) {
-        report(id, { type: 'exited', cause: reason, message });
-      }
+      const exit = exitEvent(after.observed);
+      if (exit !== undefined && after.observed.state !== before?.observed.state) report(id, exit);
     } catch (err) {
       if (!this.#closed) log.warn({ err, sandbox: id }, 'cannot observe a sandbox');
     }
   }
 
+  #defer(id: string): void {
+    if (this.#context.store.peek(id)?.operation === undefined) void this.#look(id);
+    else this.#deferred.add(id);
+  }
+
   async #observe(sandbox: Sandbox): Promise<Sandbox> {
     const { runtime } = this.#context;
-    if (sandbox.ending !== undefined) return sandbox;
-    if (sandbox.operation !== undefined) {
-      this.#deferred.add(sandbox.id);
-      return sandbox;
-    }
+    if (sandbox.ending !== undefined || sandbox.operation !== undefined) return sandbox;
     if (sandbox.failure !== undefined) {
       await runtime.remove(sandbox);
       return sandbox;

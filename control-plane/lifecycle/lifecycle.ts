@@ -17,6 +17,7 @@ import { Routes } from './routes.ts';
 import type { Sandbox } from './sandbox.ts';
 import { Sandboxes } from './sandboxes.ts';
 import { Scheduler } from './scheduler.ts';
+import { Stepper } from './stepper.ts';
 
 export interface LifecycleOptions {
   readonly log: Logger;
@@ -72,14 +73,14 @@ export function createLifecycle(
   const consumer = intents && new Consumer(intents);
   const lookout = new Lookout(clock, consumer ?? NO_QUEUE);
   const operations = new Operations(context, claims);
-  const scheduler = new Scheduler(context, {
+  const stepper = new Stepper(context, {
     claims,
     operations,
     lookout,
-    probe,
     seesTraffic: config.renew_intent.enabled,
     failureTtlMs: config.limits.pending_failure_ttl_seconds * 1000,
   });
+  const scheduler = new Scheduler(context, { stepper, lookout, probe });
 
   const secret = config.server.api_key;
   const provisioner = new Provisioner(context, { scheduler, operations, snapshots, secret });

@@ -1,6 +1,7 @@
 import type { HistoryEvent } from '../store/history.ts';
 import { idleTransition, type Transition } from './next-transition.ts';
 import type { EndReason, Operation, Sandbox } from './sandbox.ts';
+import { hasExited } from './status.ts';
 
 /** What the state machine needs to know beyond the sandbox itself. */
 export interface Circumstances {
@@ -27,9 +28,11 @@ export interface Change {
   readonly kind: 'change';
   readonly next: Sandbox;
   readonly event?: Omit<HistoryEvent, 'at'>;
-  /** A deadline that activity still on its way could move. */
-  readonly unless?: 'active' | 'renewed';
+  /** Traffic still on its way could make the sandbox `active`, or renew or wake it (`wanted`). */
+  readonly unless?: 'active' | 'wanted';
 }
+
+export const NEVER: Step = { kind: 'wait', until: Infinity };
 
 /** How often to look again at something that gives no notice when it changes. */
 const POLL_MS = 500;
@@ -65,8 +68,6 @@ export function askToResume(sandbox: Sandbox): Sandbox {
   return hold.resume === undefined ? { ...sandbox, hold: { ...hold, resume: 'asked' } } : sandbox;
 }
 
-const NEVER: Step = { kind: 'wait', until: Infinity };
-
 function wait(until: number): Step {
   return { kind: 'wait', until };
 }
@@ -83,7 +84,7 @@ function expire(sandbox: Sandbox, at: Circumstances): Step {
     return wait(at.now + POLL_MS);
   }
   const event = { type: 'expired', expiresAt } as const;
-  return change(end(sandbox, 'expired', at), event, extendMs === undefined ? undefined : 'renewed');
+  return change(end(sandbox, 'expired', at), event, extendMs === undefined ? undefined : 'wanted');
 }
 
 function follow(sandbox: Sandbox, operation: Operation, at: Circumstances): Step {
@@ -116,7 +117,7 @@ function settleHold(sandbox: Sandbox, at: Circumstances): Step | undefined {
     if (since === undefined && resume === undefined) return change(next);
     return change(next, { type: by === 'idle' ? 'woken' : 'resumed' });
   }
-  if (observed.state === 'Terminated' || observed.state === 'Failed') {
+  if (hasExited(observed)) {
     if (resume === undefined) return undefined;
     return change({ ...sandbox, hold: { by, since: at.now }, activeSince: at.now });
   }
@@ -138,19 +139,23 @@ function enforceIdlePolicy(sandbox: Sandbox, at: Circumstances): Step {
   const transition = idleTransition(sandbox);
   if (transition === undefined) return NEVER;
   if (at.now < transition.at) return wait(transition.at);
-  if (transition.cause === 'retention') return remove(sandbox, transition, at);
+  if (transition.cause === 'retention') return remove(sandbox, transition, at, 'wanted');
 
   // Silence means idleness only if activity would have been heard.
   const { activeTTLSeconds = 0, renewOnActivity } = sandbox.idlePolicy ?? {};
   if (renewOnActivity === true && !at.seesTraffic) return NEVER;
   if (at.watchedMs < Math.min(activeTTLSeconds * 1000, MAX_GRACE_MS)) return wait(at.now + POLL_MS);
 
-  if (transition.action === 'delete')
-    return { ...remove(sandbox, transition, at), unless: 'active' };
+  if (transition.action === 'delete') return remove(sandbox, transition, at, 'active');
   const next: Sandbox = { ...sandbox, hold: { by: 'idle' }, operation: at.claim('stop') };
   return change(next, undefined, 'active');
 }
 
-function remove(sandbox: Sandbox, { cause }: Transition, at: Circumstances): Change {
-  return change(end(sandbox, cause, at), { type: 'deleted', cause });
+function remove(
+  sandbox: Sandbox,
+  { cause }: Transition,
+  at: Circumstances,
+  unless: Change['unless'],
+): Change {
+  return change(end(sandbox, cause, at), { type: 'deleted', cause }, unless);
 }

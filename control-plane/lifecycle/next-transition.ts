@@ -1,4 +1,5 @@
 import type { Sandbox } from './sandbox.ts';
+import { hasExited } from './status.ts';
 
 export interface Transition {
   readonly action: 'suspend' | 'delete' | 'expire';
@@ -29,7 +30,7 @@ export function idleTransition(sandbox: Sandbox): Transition | undefined {
       ? undefined
       : { action: 'delete', at: since + policy.retainedTTLSeconds * 1000, cause: 'retention' };
 
-  const exited = observed.state === 'Terminated' || observed.state === 'Failed';
+  const exited = hasExited(observed);
   if (hold !== undefined && observed.state === 'Paused') return retainFrom(hold.since);
   if (idleAt === undefined || (!exited && (hold !== undefined || observed.state !== 'Running'))) {
     return undefined;

@@ -1,9 +1,10 @@
 import { messageOf } from '../../shared/logger.ts';
-import { asApiError, lifecycleError, type ApiError } from '../errors.ts';
+import { asApiError, isOutage, lifecycleError, type ApiError } from '../errors.ts';
 import { CLAIM_MS, type Claims } from './claims.ts';
 import type { Context } from './context.ts';
 import type { LaunchSpec } from './create-request.ts';
 import type { Observation, Operation, Sandbox } from './sandbox.ts';
+import { exitEvent } from './status.ts';
 
 /** A create that a client of this replica is waiting for. */
 export interface Launch {
@@ -33,14 +34,22 @@ export class Operations {
    * runtime refused: that operation is over, and its caller decides whether to ask again.
    */
   async perform(sandbox: Sandbox, operation: Operation): Promise<ApiError | undefined> {
-    const { runtime, store } = this.#context;
-    const heartbeat = setInterval(() => this.#extendClaim(sandbox.id), CLAIM_MS / 3);
+    const { runtime, store, clock, log } = this.#context;
+    const { id } = sandbox;
+    // A claim that has waited for its turn could lapse before the first heartbeat.
+    const lapsing = operation.until - clock.now() < CLAIM_MS / 2;
+    if (lapsing && !this.#owns(await this.#extendClaim(id))) return undefined;
+    const heartbeat = setInterval(() => {
+      this.#extendClaim(id).catch((err: unknown) => {
+        log.warn({ err, sandbox: id }, 'cannot extend a claim');
+      });
+    }, CLAIM_MS / 3);
     try {
       if (operation.kind === 'remove') {
         await runtime.remove(sandbox);
-        await store.remove(sandbox.id);
+        await store.remove(id);
       } else if (sandbox.ending !== undefined) {
-        await this.#finish(sandbox.id, {});
+        await this.#finish(id, {});
       } else if (operation.kind === 'create') {
         await this.#create(sandbox, operation);
       } else {
@@ -69,6 +78,9 @@ export class Operations {
       report(sandbox.id, { type: 'failed', cause: kind, message: messageOf(error) });
       // A call that timed out may have worked all the same.
       const seen = await runtime.observe(sandbox).catch(() => undefined);
+      const unsure = seen === undefined && isOutage(error);
+      // Without its hold, a sandbox that did stop would pass for crashed, and never be woken.
+      if (unsure && kind === 'stop' && sandbox.hold?.by === 'idle') throw error;
       await this.#finish(sandbox.id, seen === undefined ? {} : { observed: seen });
       return asApiError(error);
     }
@@ -82,19 +94,23 @@ export class Operations {
     const launch = this.launches.get(id);
     const aborter = new AbortController();
     this.#creating.set(id, aborter);
+    let observed: Observation;
     try {
-      const observed = await (launch === undefined
+      observed = await (launch === undefined
         ? this.#recover(sandbox, operation, aborter.signal)
         : runtime.create(sandbox, launch.spec, aborter.signal));
-      await this.#finish(id, { observed, activeSince: clock.now() });
     } catch (cause) {
-      if (this.#closed) return;
-      const error = aborter.signal.aborted ? interrupted(id, 'it was deleted') : asApiError(cause);
+      const aborted = this.#closed ? serverStopped(id) : deletedEarly(id);
+      const error = aborter.signal.aborted ? aborted : asApiError(cause);
       if (launch !== undefined) launch.error = error;
-      await this.#fail(id, error);
+      if (!this.#closed) await this.#fail(id, error);
+      return;
     } finally {
       this.#creating.delete(id);
     }
+    const stored = await this.#finish(id, { observed, activeSince: clock.now() });
+    // This replica stalled, and another undid the create before there was anything to remove.
+    if (stored === undefined) await runtime.remove(sandbox);
   }
 
   /** Takes over a create from a replica that died. One that nobody was told about is undone. */
@@ -113,34 +129,37 @@ export class Operations {
       }
       if (observed !== undefined) return observed;
     }
-    throw interrupted(sandbox.id, 'the server stopped');
+    throw serverStopped(sandbox.id);
   }
 
   async #fail(id: string, { status, code, message }: ApiError): Promise<void> {
-    const { runtime, records, clock, report } = this.#context;
+    const { runtime, clock, report } = this.#context;
     report(id, { type: 'failed', cause: code, message });
     // A client that is still waiting gets the error itself, and no record is left behind.
-    const sandbox = await records.update(id, (current) =>
-      current.operation?.acknowledged === true && current.ending === undefined
+    const sandbox = await this.#whileOwner(id, (current, { acknowledged }) =>
+      acknowledged === true && current.ending === undefined
         ? current
         : { ...current, ending: current.ending ?? 'interrupted', operation: undefined },
     );
-    if (sandbox === undefined || sandbox.ending !== undefined) return;
+    if (sandbox === undefined || sandbox.ending !== undefined || !this.#owns(sandbox)) return;
 
     await runtime.remove(sandbox);
     await this.#finish(id, { failure: { status, code, message, at: clock.now() } });
   }
 
-  #finish(id: string, outcome: Partial<Sandbox>): Promise<Sandbox | undefined> {
-    return this.#whileOwner(id, (current) => ({ ...current, ...outcome, operation: undefined }));
+  async #finish(id: string, outcome: Partial<Sandbox>): Promise<Sandbox | undefined> {
+    const done = { ...outcome, operation: undefined };
+    const stored = await this.#whileOwner(id, (current) => ({ ...current, ...done }));
+    const exit = outcome.observed && exitEvent(outcome.observed);
+    if (exit !== undefined) this.#context.report(id, exit);
+    return stored;
   }
 
-  #extendClaim(id: string): void {
-    const { clock, log } = this.#context;
-    this.#whileOwner(id, (current, operation) => ({
+  #extendClaim(id: string): Promise<Sandbox | undefined> {
+    return this.#whileOwner(id, (current, operation) => ({
       ...current,
-      operation: { ...operation, until: clock.now() + CLAIM_MS },
-    })).catch((err: unknown) => log.warn({ err, sandbox: id }, 'cannot extend a claim'));
+      operation: { ...operation, until: this.#context.clock.now() + CLAIM_MS },
+    }));
   }
 
   #whileOwner(
@@ -148,13 +167,23 @@ export class Operations {
     change: (current: Sandbox, operation: Operation) => Sandbox,
   ): Promise<Sandbox | undefined> {
     return this.#context.records.update(id, (current) =>
-      current.operation?.owner === this.#claims.owner
-        ? change(current, current.operation)
-        : current,
+      current.operation && this.#owns(current) ? change(current, current.operation) : current,
     );
+  }
+
+  #owns(sandbox: Sandbox | undefined): boolean {
+    return sandbox?.operation?.owner === this.#claims.owner;
   }
 }
 
-export function interrupted(id: string, why: string): ApiError {
+export function deletedEarly(id: string): ApiError {
+  return interrupted(id, 'it was deleted, or expired');
+}
+
+function serverStopped(id: string): ApiError {
+  return interrupted(id, 'the server stopped');
+}
+
+function interrupted(id: string, why: string): ApiError {
   return lifecycleError('SANDBOX::CREATE_INTERRUPTED', `Sandbox ${id} was not started: ${why}.`);
 }

@@ -72,6 +72,11 @@ export class Records {
     }
   }
 
+  /** For a record that is ending. An `Idempotency-Key` may give its id to a new one meanwhile. */
+  async untilRemoved(id: string, timeoutMs: number): Promise<void> {
+    await this.until(id, ({ ending }) => ending === undefined, timeoutMs);
+  }
+
   /** Writers in this process take turns, which spares them conflicts with each other. */
   inTurn<T>(id: string, work: () => Promise<T>): Promise<T> {
     const result = (this.#queues.get(id) ?? Promise.resolve()).then(work);

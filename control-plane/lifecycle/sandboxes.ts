@@ -71,7 +71,7 @@ export class Sandboxes implements SandboxService {
     this.#found(id, marked);
     if (decided) report(id, { type: 'deleted', cause: 'api' });
     await this.#scheduler.drive(id);
-    await records.until(id, () => false, SETTLE_MS);
+    await records.untilRemoved(id, SETTLE_MS);
     await store.sync();
   }
 

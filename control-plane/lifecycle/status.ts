@@ -1,3 +1,4 @@
+import type { HistoryEvent } from '../store/history.ts';
 import type { EndReason, Sandbox, Status } from './sandbox.ts';
 
 const END_REASONS: Record<EndReason, string> = {
@@ -31,4 +32,15 @@ export function statusOf({ ending, failure, hold, operation, observed }: Sandbox
     message: 'Suspended because nobody used it. Its files are kept.',
     since: hold.since ?? since,
   };
+}
+
+/** It has ended by itself, well or badly. */
+export function hasExited({ state }: Status): boolean {
+  return state === 'Terminated' || state === 'Failed';
+}
+
+/** What the history says of a sandbox that is first seen in this status, if it has exited. */
+export function exitEvent(status: Status): Omit<HistoryEvent, 'at'> | undefined {
+  if (!hasExited(status)) return undefined;
+  return { type: 'exited', cause: status.reason, message: status.message };
 }

@@ -1,8 +1,8 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { IntentSource } from '../../shared/intent-queue.ts';
 import { decodeIntent } from '../../shared/intent.ts';
-import type { ActivityFeed } from '../lifecycle/lookout.ts';
 import { within } from '../../shared/within.ts';
+import type { ActivityFeed } from '../lifecycle/lookout.ts';
 import type { Gate, Origin } from './gate.ts';
 
 /** Leaves room to act on an expiry within 2 s, backlog or not. */

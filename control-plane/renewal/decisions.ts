@@ -29,7 +29,8 @@ export function decideRenewal(sandbox: Sandbox, now: number, cooldownMs: number)
   if (extendMs === undefined) return skip('not-opted-in');
   if (statusOf(sandbox).state !== 'Running') return skip('not-running');
   if (current === null) return skip('no-expiry');
-  if (now - renewedAt < cooldownMs) return skip('cooldown');
+  // Either way, so that a clock that was set back does not stretch the cooldown.
+  if (Math.abs(now - renewedAt) < cooldownMs) return skip('cooldown');
   const expiresAt = now + extendMs;
   return expiresAt > current ? { renew: true, expiresAt } : skip('would-not-extend');
 }

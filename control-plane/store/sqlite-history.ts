@@ -2,7 +2,7 @@ import type { Logger } from '../../shared/logger.ts';
 import type { Database } from './database.ts';
 import { HISTORY_TTL_MS, MAX_HISTORY_EVENTS, type History, type HistoryEvent } from './history.ts';
 
-/** Events wait this long for company, so that a storm of renewals costs few transactions. */
+/** The gate's events wait this long for company, so that a storm of them costs few transactions. */
 const BATCH_MS = 50;
 
 const OF_SANDBOX = 'FROM sandbox_history WHERE sandbox_id = ?1';
@@ -37,7 +37,9 @@ export class SqliteHistory implements History {
 
   append(id: string, event: HistoryEvent): void {
     this.#waiting.push([id, event]);
-    this.#timer ??= setTimeout(() => void this.flush(), BATCH_MS);
+    // Others go at once: the caller's next request may reach another replica.
+    if (!event.type.startsWith('renew') || event.cause === 'api') void this.flush();
+    else this.#timer ??= setTimeout(() => void this.flush(), BATCH_MS);
   }
 
   async read(id: string): Promise<HistoryEvent[]> {

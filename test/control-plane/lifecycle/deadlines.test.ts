@@ -194,3 +194,48 @@ t.test('only 200 {"active": true} from the probe puts a suspension off', async (
     t.ok(await eventually('the suspension', () => world.states.get(other.id) === 'Paused'));
   }
 });
+
+t.test('suspensions that take long do not hold up an expiry', async (t) => {
+  const world = new Simulation(t);
+  const { id } = await world.create({ timeoutMs: 11_000 });
+  for (let count = 0; count < 70; count++) await world.create(idle({ activeTTLSeconds: 10 }));
+  const testEnded = new Promise<void>((resolve) => t.teardown(resolve));
+  world.beforeCall = (call) => call === 'stop' && testEnded;
+  await world.pass(9);
+  void world.pass(1);
+  await eventually('the suspensions', async () =>
+    (await world.sandboxes.list()).every((sandbox) => sandbox.id === id || sandbox.hold),
+  );
+  await world.pass(1);
+  t.notOk(world.states.has(id));
+});
+
+t.test('expiries that fall together wait for the queue only once', async (t) => {
+  const world = new Simulation(t);
+  for (let count = 0; count < 150; count++) {
+    await world.create({ timeoutMs: 1000, extendMs: 300_000 });
+  }
+  let looks = 0;
+  world.beforeDepth = () => looks++;
+  await world.pass(1);
+  t.same([world.states.size, looks], [0, 1]);
+});
+
+t.test('a sandbox expires on time while it is still being provisioned', async (t) => {
+  const world = new Simulation(t);
+  const held = world.holdNext('create');
+  const { id } = await world.create({ timeoutMs: 60_000 }, { waitMs: 0 });
+  await world.pass(60);
+  t.match(statusOf(await world.sandboxes.get(id)), { reason: 'SANDBOX_EXPIRED' });
+  held.release();
+  t.ok(await eventually('the removal', () => world.callsOf(id).includes('remove')));
+});
+
+t.test('a wake still in the queue when retention ends saves the sandbox', async (t) => {
+  const world = new Simulation(t);
+  const { id } = await world.create(idle({ activeTTLSeconds: 10, retainedTTLSeconds: 10 }));
+  await world.pass(19);
+  world.push({ sandboxId: id, observedAt: world.wall, wake: true });
+  await world.pass(2);
+  t.same(world.callsOf(id), ['create', 'stop', 'start']);
+});

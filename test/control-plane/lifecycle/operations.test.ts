@@ -1,23 +1,12 @@
+import { setImmediate as nextTurn } from 'node:timers/promises';
 import t from 'tap';
 import { ApiError } from '../../../control-plane/errors.ts';
+import { InventorySync } from '../../../control-plane/lifecycle/inventory-sync.ts';
 import { statusOf } from '../../../control-plane/lifecycle/status.ts';
 import { parseIdlePolicy } from '../../../shared/idle-policy.ts';
+import { within } from '../../../shared/within.ts';
 import { eventually } from '../../support/eventually.ts';
 import { Simulation } from './simulation.ts';
-
-/** Holds the next runtime call of one kind until `release`. */
-function holdNext(world: Simulation, kind: string) {
-  let release = () => {};
-  const reached = new Promise<string>((resolve) => {
-    world.beforeCall = (call, id) => {
-      if (call !== kind) return;
-      world.beforeCall = () => {};
-      resolve(id);
-      return new Promise<void>((go) => (release = go));
-    };
-  });
-  return { reached, release: () => release() };
-}
 
 function failAlways(world: Simulation, kind: string) {
   world.beforeCall = (call) => {
@@ -27,7 +16,7 @@ function failAlways(world: Simulation, kind: string) {
 
 t.test('a create that was answered Pending is finished after its replica dies', async (t) => {
   const world = new Simulation(t, 2);
-  const held = holdNext(world, 'create');
+  const held = world.holdNext('create');
   const pending = await world.create({ env: { SECRET: 'value' } }, { waitMs: 0 });
   t.equal(statusOf(pending).state, 'Pending');
   await world.replicas[0].kill();
@@ -40,7 +29,7 @@ t.test('a create that was answered Pending is finished after its replica dies', 
 
 t.test('a create that nobody was told about is undone after its replica dies', async (t) => {
   const world = new Simulation(t, 2);
-  const held = holdNext(world, 'create');
+  const held = world.holdNext('create');
   const lost = world.create().catch((error) => error);
   world.states.set(await held.reached, 'Running');
   await world.replicas[0].kill();
@@ -52,7 +41,7 @@ t.test('a create that nobody was told about is undone after its replica dies', a
 
 t.test('a background failure stays readable for its TTL', async (t) => {
   const world = new Simulation(t);
-  const held = holdNext(world, 'create');
+  const held = world.holdNext('create');
   const hold = world.beforeCall;
   world.beforeCall = async (call, id) => {
     await hold(call, id);
@@ -69,7 +58,7 @@ t.test('a background failure stays readable for its TTL', async (t) => {
 
 t.test('a delete during provisioning leaves nothing', async (t) => {
   const world = new Simulation(t, 2);
-  const held = holdNext(world, 'create');
+  const held = world.holdNext('create');
   const creating = world.create().catch((error) => error.code);
   const id = await held.reached;
   const deleting = world.replicas[1].sandboxes.delete(id);
@@ -140,4 +129,92 @@ t.test('concurrent metadata patches on two replicas all hold', async (t) => {
     keys.map((key, n) => world.replicas[n % 2].sandboxes.patchMetadata(id, { [key]: '' })),
   );
   t.same(Object.keys((await world.sandboxes.get(id)).metadata).sort(), keys.sort());
+});
+
+t.test('a store that fails for a moment does not undo a create that was answered', async (t) => {
+  const world = new Simulation(t);
+  const held = world.holdNext('create');
+  const { id } = await world.create({}, { waitMs: 0 });
+  await held.reached;
+  const failed = world.failNextWrite('replace');
+  held.release();
+  await failed;
+  await nextTurn();
+  await world.pass(2);
+  t.equal(statusOf(await world.sandboxes.get(id)).state, 'Running');
+  t.same(world.callsOf(id), ['create']);
+});
+
+t.test('a replica that stalled in a create spoils nothing when it goes on', async (t) => {
+  for (const answered of [true, false]) {
+    const world = new Simulation(t, 2);
+    const held = world.holdNext('create');
+    const creating = world.create({}, { waitMs: answered ? 0 : 20_000 }).catch((error) => error);
+    const id = await held.reached;
+    await world.pass(16);
+    if (answered) held.fail(new Error('the name is taken'));
+    else held.release();
+    await creating;
+    await world.replicas[0].scheduler.drive(id);
+    t.equal(world.states.get(id), answered ? 'Running' : undefined);
+  }
+});
+
+t.test("a clock that jumps ahead does not take away another replica's create", async (t) => {
+  const world = new Simulation(t, 2);
+  const held = world.holdNext('create');
+  const creating = world.create();
+  await held.reached;
+  world.wall += 3_600_000;
+  await world.pass(2);
+  held.release();
+  t.same(world.callsOf((await creating).id), ['create']);
+});
+
+t.test('a suspension that the engine left unanswered is finished when it is back', async (t) => {
+  const world = new Simulation(t);
+  const { id } = await world.create({ idlePolicy: parseIdlePolicy({ activeTTLSeconds: 10 }) });
+  world.beforeCall = () => {
+    world.engineAway = true;
+    throw new ApiError(503, 'AWAY', 'The engine is away.');
+  };
+  await world.pass(12);
+  world.beforeCall = () => {};
+  world.engineAway = false;
+  await world.pass(1);
+  t.match(statusOf(await world.sandboxes.get(id)), { reason: 'IDLE_SUSPENDED' });
+});
+
+t.test('an engine that hangs on a look does not hold up a renewal', async (t) => {
+  const world = new Simulation(t);
+  const { id } = await world.create({ timeoutMs: 60_000 });
+  const { context } = world.replicas[0];
+  const looking = new Promise<void>((reached) => {
+    context.runtime.observe = () => new Promise(() => reached());
+  });
+  void new InventorySync(context, { watch() {}, survey: async () => world.states }).start();
+  await looking;
+  const renewed = await within(10_000, world.sandboxes.renew(id, world.wall + 90_000));
+  t.equal(renewed?.expiresAt, world.wall + 90_000);
+});
+
+t.test('a create that a shutdown cuts off before its answer is undone', async (t) => {
+  const world = new Simulation(t);
+  const held = world.holdNext('create');
+  const creating = world.create();
+  await held.reached;
+  const closed = world.replicas[0].scheduler.close();
+  held.fail(new Error('aborted'));
+  await t.rejects(creating, { message: /the server stopped/ });
+  await closed;
+  await world.restart();
+  await world.pass(16);
+  t.same(await world.sandboxes.list(), []);
+});
+
+t.test('an entrypoint that has exited before its create returns is in the history', async (t) => {
+  const world = new Simulation(t);
+  world.replicas[0].context.runtime.create = async () => ({ state: 'Failed', since: 0 });
+  const { id } = await world.create();
+  t.match((await world.sandboxes.history(id)).at(-1), { type: 'exited' });
 });

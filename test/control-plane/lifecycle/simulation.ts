@@ -29,6 +29,8 @@ export class Simulation {
   /** Runs before each runtime call takes effect. It may wait, or throw. */
   beforeCall: (call: Call, id: string) => unknown = () => {};
   engineAway = false;
+  /** Runs before each look at the queue's depth. It may wait. */
+  beforeDepth: () => unknown = () => {};
   readonly replicas: ReturnType<Simulation['startReplica']>[] = [];
   readonly #path: string;
   readonly #scope: Scope;
@@ -60,6 +62,7 @@ export class Simulation {
       lock: async () => () => {},
       depth: async () => {
         if (!this.queueIsUp) throw new Error('the queue is away');
+        await this.beforeDepth();
         await this.deliver();
         return 0;
       },
@@ -77,6 +80,7 @@ export class Simulation {
     const kill = async () => {
       if (!replica.alive) return;
       replica.alive = false;
+      lifecycle.gate.close();
       await close();
     };
     this.#scope.teardown(kill);
@@ -147,12 +151,42 @@ export class Simulation {
     return this.sandboxes.create(request, { waitMs: 20_000, ...options });
   }
 
+  /** Holds the next runtime call of one kind until `release` or `fail`. */
+  holdNext(kind: Call) {
+    const held = { release: () => {}, fail: (_error: Error) => {} };
+    const reached = new Promise<string>((resolve) => {
+      this.beforeCall = (call, id) => {
+        if (call !== kind) return;
+        this.beforeCall = () => {};
+        resolve(id);
+        return new Promise<void>((release, fail) => Object.assign(held, { release, fail }));
+      };
+    });
+    return Object.assign(held, { reached });
+  }
+
+  /** Resolves once the first replica's store has refused one such write. */
+  failNextWrite(method: 'replace' | 'recordActivity') {
+    const { store } = this.replicas[0];
+    const write = store[method];
+    return new Promise<void>((failed) => {
+      store[method] = async () => {
+        Object.assign(store, { [method]: write });
+        failed();
+        throw new ApiError(503, 'STORE::UNAVAILABLE', 'The disk is full.');
+      };
+    });
+  }
+
   callsOf(id: string) {
     return this.calls.filter((call) => call.id === id).map(({ call }) => call);
   }
 
   #runtime(isAlive: () => boolean): Runtime {
+    const outage = () =>
+      this.engineAway ? new ApiError(503, 'AWAY', 'The engine is away.') : undefined;
     const observe = (id: string) => {
+      if (this.engineAway) throw outage();
       const state = this.states.get(id);
       return state && { state, since: 0, location: { address: '127.0.0.1', instance: id } };
     };
@@ -176,8 +210,7 @@ export class Simulation {
       remove: act('remove'),
       endpoint: () => '',
       diagnostics: undefined as never,
-      outage: () =>
-        this.engineAway ? new ApiError(503, 'AWAY', 'The engine is away.') : undefined,
+      outage,
     };
   }
 }

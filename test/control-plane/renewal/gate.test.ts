@@ -1,4 +1,6 @@
 import t from 'tap';
+import { parseIdlePolicy } from '../../../shared/idle-policy.ts';
+import { eventually } from '../../support/eventually.ts';
 import { Simulation } from '../lifecycle/simulation.ts';
 
 async function outcomes(world: Simulation) {
@@ -103,4 +105,26 @@ t.test('a sandbox that expires in use is counted, and its history says why', asy
     history.map(({ type, cause }) => `${type} ${cause ?? ''}`.trim()),
     ['created', 'renewal-skipped not-opted-in', 'expired'],
   );
+});
+
+t.test('a renewal or wake that the store refused needs no second intent', async (t) => {
+  const world = new Simulation(t);
+  const timed = await world.create({ timeoutMs: 60_000, extendMs: 300_000 });
+  const idle = await world.create({ idlePolicy: parseIdlePolicy({ activeTTLSeconds: 10 }) });
+  await world.pass(10);
+  await Promise.all([world.failNextWrite('replace'), world.use(timed.id)]);
+  await Promise.all([world.failNextWrite('recordActivity'), world.use(idle.id, true)]);
+  await eventually('the renewal', async () => (await world.sandboxes.get(timed.id)).renewedAt);
+  await eventually('the wake', () => world.states.get(idle.id) === 'Running');
+  t.strictSame(await outcomes(world), { error: 2 });
+});
+
+t.test('a clock that was set back does not stretch the cooldown', async (t) => {
+  const world = new Simulation(t);
+  const { id } = await world.create({ timeoutMs: 60_000, extendMs: 300_000 });
+  await world.use(id);
+  world.wall -= 3_600_000;
+  await world.sandboxes.renew(id, world.wall + 60_000);
+  await world.use(id);
+  t.equal((await world.sandboxes.get(id)).expiresAt, world.wall + 300_000);
 });

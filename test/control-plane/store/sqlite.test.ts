@@ -1,5 +1,6 @@
 import { statSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
+import { setImmediate as nextTurn } from 'node:timers/promises';
 import Libsql from 'libsql';
 import t from 'tap';
 import { HISTORY_TTL_MS, MAX_HISTORY_EVENTS } from '../../../control-plane/store/history.ts';
@@ -139,3 +140,11 @@ t.test(
     t.same(await history.read('a'), []);
   },
 );
+
+t.test('what a caller caused is in the history that another replica reads next', async (t) => {
+  const first = open(t);
+  const second = open(t, first.path);
+  first.history.append('a', { at: 1, type: 'renewed', cause: 'api' });
+  await nextTurn();
+  t.equal((await second.history.read('a')).length, 1);
+});
