@@ -65,8 +65,8 @@ async function manyRoutes(scope: Scope, redis: TestRedis, quick: boolean) {
       },
     },
     quick
-      ? { rounds: 3, seconds: 1, warmUpSeconds: 1 }
-      : { rounds: 7, seconds: 2, warmUpSeconds: 3 },
+      ? { rounds: 2, seconds: 1, warmUpSeconds: 1 }
+      : { rounds: 5, seconds: 3, warmUpSeconds: 3 },
   );
   printTable(
     'The route table',

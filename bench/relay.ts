@@ -29,7 +29,7 @@ export const run: Benchmark = async ({ quick }) => {
   if (quick) console.log('A quick run measures Node before its compiler has warmed up.');
   const schedule: Schedule = quick
     ? { rounds: 1, seconds: 1, warmUpSeconds: 1 }
-    : { rounds: 7, seconds: 2, warmUpSeconds: 4 };
+    : { rounds: 5, seconds: 3, warmUpSeconds: 4 };
   await withScope(async (scope) => {
     const { dsn: redisDsn } = await startRedis(scope);
     const [files, app] = [await startStaticOrigin(scope), await startAppOrigin(scope)];
@@ -54,7 +54,7 @@ export const run: Benchmark = async ({ quick }) => {
       Caddy: await proxies.startCaddy(scope, files.port),
       'http-proxy-3': await proxies.startPlainProxy(scope, files.port),
     });
-    const closely: Schedule = { ...schedule, together: true, rounds: quick ? 1 : 15 };
+    const closely: Schedule = { ...schedule, together: true, rounds: quick ? 1 : 11 };
     const metrics = [`--admin-port=${await freePort()}`];
     const options = await race(
       'The cost of intents and of metrics, side by side on one core',
