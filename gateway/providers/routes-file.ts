@@ -64,7 +64,8 @@ function readRoute(fields: JsonObject): Route | string {
   if (misspelt !== undefined) {
     return ` has the field ${JSON.stringify(misspelt)}; did you mean "${TOKEN_FIELD}"?`;
   }
-  const route: Route = { id, state: 'ready', address, instance: `${id}@${address}` };
+  // Ids at one address are one server, and share its connections. When an id leaves, all are dropped.
+  const route: Route = { id, state: 'ready', address, instance: address };
   return token.trim() === '' ? route : { ...route, secureAccessToken: token.trim() };
 }
 
