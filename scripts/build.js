@@ -10,7 +10,10 @@ const { resolve } = createRequire(import.meta.url);
 /** Pages and example files, read at run time from beside the code that serves them. */
 const ASSET_FOLDERS = ['control-plane/assets', 'standalone/assets'];
 
-/** Browser bundles for /docs and /redoc. Copied so that users need not install their packages. */
+/**
+ * Browser bundles for /docs and /redoc. Copied so that users need not install their packages.
+ * package.json names React 18 only because redoc would bring in 19, which breaks tap's reporter.
+ */
 const VENDOR_FILES = [
   'swagger-ui-dist/swagger-ui-bundle.js',
   'swagger-ui-dist/swagger-ui-bundle.js.LICENSE.txt',
