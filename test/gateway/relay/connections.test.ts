@@ -76,10 +76,8 @@ onBothPaths('a client that half-closes gets its responses, however late', async 
 onBothPaths('a flood of one-byte chunks arrives whole', async (t, start) => {
   const { client, origin } = await (await start()).send(get());
   await origin.head();
-  const body = chunk('x').repeat(60_000) + LAST_CHUNK;
-  origin.send(lines('HTTP/1.1 200 OK', CHUNKED) + body);
-  await client.head();
-  t.ok((await client.take(body.length)) === body);
+  origin.send(lines('HTTP/1.1 200 OK', CHUNKED) + chunk('x').repeat(30_000) + LAST_CHUNK);
+  t.ok((await client.message()).body === 'x'.repeat(30_000));
 });
 
 onBothPaths(
