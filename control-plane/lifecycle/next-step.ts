@@ -1,5 +1,5 @@
 import type { HistoryEvent } from '../store/history.ts';
-import { idleTransition, type Transition } from './next-transition.ts';
+import { idleTransition, undoesSuspension, type Transition } from './next-transition.ts';
 import type { EndReason, Operation, Sandbox } from './sandbox.ts';
 import { hasExited } from './status.ts';
 
@@ -125,7 +125,10 @@ function settleHold(sandbox: Sandbox, at: Circumstances): Step | undefined {
 
   if (since === undefined) {
     const event = { type: by === 'idle' ? 'suspended' : 'paused' } as const;
-    return change({ ...sandbox, hold: { ...hold, since: at.now } }, event);
+    const stopped = { ...sandbox, hold: { ...hold, since: at.now } };
+    // Activity in a Lease is apart from the record, so it cannot make the decision to suspend fail.
+    const raced = by === 'idle' && undoesSuspension(sandbox, sandbox.activity?.at ?? 0, at.now);
+    return change(raced ? askToResume(stopped) : stopped, event);
   }
   if (resume === 'asked') {
     const operation = at.claim('start');

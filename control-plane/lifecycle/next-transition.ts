@@ -43,6 +43,16 @@ export function idleTransition(sandbox: Sandbox): Transition | undefined {
   return { action: 'suspend', at: idleAt, cause: 'idle' };
 }
 
+/** Whether a use would have prevented the suspension, had its report come sooner, and may undo it. */
+export function undoesSuspension(
+  { idlePolicy: policy }: Sandbox,
+  usedAt: number,
+  now: number,
+): boolean {
+  if (policy?.wakeOnAccess !== true || !policy.renewOnActivity) return false;
+  return now - usedAt < (policy.activeTTLSeconds ?? 0) * 1000;
+}
+
 function lastUse({ activeSince, activity, idlePolicy }: Sandbox): number {
   const counts = idlePolicy?.renewOnActivity === true || activity?.source === 'probe';
   return counts ? Math.max(activeSince, activity?.at ?? 0) : activeSince;

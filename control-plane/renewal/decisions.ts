@@ -1,4 +1,5 @@
 import type { Intent } from '../../shared/intent.ts';
+import { undoesSuspension } from '../lifecycle/next-transition.ts';
 import type { Sandbox } from '../lifecycle/sandbox.ts';
 import { statusOf } from '../lifecycle/status.ts';
 
@@ -43,7 +44,5 @@ export function shouldWake(sandbox: Sandbox, intent: Intent, now: number): boole
   const { hold, idlePolicy: policy, ending } = sandbox;
   if (hold?.by !== 'idle' || hold.resume !== undefined || ending !== undefined) return false;
   if (policy?.wakeOnAccess !== true) return false;
-  if (intent.wake === true) return true;
-  // Use that would have prevented the suspension, had its report come a moment sooner.
-  return policy.renewOnActivity && now - intent.observedAt < (policy.activeTTLSeconds ?? 0) * 1000;
+  return intent.wake === true || undoesSuspension(sandbox, intent.observedAt, now);
 }

@@ -239,3 +239,13 @@ t.test('a wake still in the queue when retention ends saves the sandbox', async 
   await world.pass(2);
   t.same(world.callsOf(id), ['create', 'stop', 'start']);
 });
+
+t.test('activity that reaches only the store during a suspension undoes it', async (t) => {
+  const world = new Simulation(t);
+  const { id } = await world.create(idle({ activeTTLSeconds: 10 }));
+  world.beforeCall = (call) =>
+    call === 'stop' &&
+    world.replicas[0].store.recordActivity(id, { at: world.wall, source: 'lease' });
+  await world.pass(11);
+  t.same(world.callsOf(id), ['create', 'stop', 'start']);
+});
