@@ -6,7 +6,7 @@ import { atLeast, atMost, contest, ratio } from './relay-rig/contest.ts';
 import { openWebSocket, wrkLoad } from './relay-rig/loads.ts';
 import { startAppOrigin, startStaticOrigin } from './relay-rig/origins.ts';
 import { canRun, megabytes, reserveProxyCore, rssBytes } from './relay-rig/processes.ts';
-import { routeTo, startOurs } from './relay-rig/proxies.ts';
+import { routeTo, startHaproxy, startOurs } from './relay-rig/proxies.ts';
 import { printTable, progress, type Benchmark } from './report.ts';
 
 const ROUTES_IN_USE = 1000;
@@ -57,8 +57,13 @@ async function manyRoutes(scope: Scope, redis: TestRedis, quick: boolean) {
     'Requests spread over many routes',
     {
       'one route': one,
-      '1,000 of 10,000': some,
-      '1,000 of 100,000': all,
+      '1,000 of 10,000, at one address': some,
+      '1,000 of 100,000, at one address': all,
+      'HAProxy, one address': { server: await startHaproxy(scope, origin.port), load: one.load },
+      'HAProxy, 1,000 addresses in turn': {
+        server: await startHaproxy(scope, origin.port, addresses),
+        load: one.load,
+      },
       '1,000, each at its own address': {
         server: apart,
         load: wrkLoad(scope, { routes: toApart, connections: 64 }),
@@ -76,7 +81,7 @@ async function manyRoutes(scope: Scope, redis: TestRedis, quick: boolean) {
       'RSS, just after loading': megabytes(rss - one.rss),
     })),
   );
-  const spread = ratio(scores['1,000 of 100,000'], scores['one route']);
+  const spread = ratio(scores['1,000 of 100,000, at one address'], scores['one route']);
   return { spread, tableBytes: all.heap - one.heap };
 }
 

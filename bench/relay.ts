@@ -1,7 +1,6 @@
 // What a request costs, beside other proxies. BENCH_CHART=docs/benchmarks.svg keeps the chart.
 import { mkdirSync, writeFileSync } from 'node:fs';
 import { dirname, join } from 'node:path';
-import { freePort } from '../test/support/ports.ts';
 import { ROOT } from '../test/support/programs.ts';
 import { startRedis } from '../test/support/redis.ts';
 import { withScope, type Scope } from '../test/support/scope.ts';
@@ -10,7 +9,9 @@ import {
   atLeast,
   atMost,
   contest,
+  printScores,
   ratio,
+  runRounds,
   type Schedule,
   type Scores,
 } from './relay-rig/contest.ts';
@@ -54,18 +55,7 @@ export const run: Benchmark = async ({ quick }) => {
       Caddy: await proxies.startCaddy(scope, files.port),
       'http-proxy-3': await proxies.startPlainProxy(scope, files.port),
     });
-    const closely: Schedule = { ...schedule, together: true, rounds: quick ? 1 : 11 };
-    const metrics = [`--admin-port=${await freePort()}`];
-    const options = await race(
-      'The cost of intents and of metrics, side by side on one core',
-      smallLoad,
-      {
-        'intents off': await proxies.startOurs(scope, {}),
-        'intents on': await proxies.startOurs(scope, { redisDsn }),
-        'intents and metrics on': await proxies.startOurs(scope, { redisDsn, args: metrics }),
-      },
-      closely,
-    );
+    const options = await costOfOptions(smallLoad, redisDsn, schedule, quick ? 1 : 4);
 
     const connections = LARGE_CONNECTIONS;
     const download = wrkLoad(scope, { routes: [toFiles], connections, path: '/large' });
@@ -87,6 +77,35 @@ export const run: Benchmark = async ({ quick }) => {
     progress(`drew ${path}`);
   });
 };
+
+/** Two runs of one program differ by a few per cent for life, so each trial has new processes. */
+async function costOfOptions(
+  load: Load,
+  redisDsn: string,
+  schedule: Schedule,
+  trials: number,
+): Promise<Scores> {
+  const title = 'The cost of intents and of metrics, side by side on one core';
+  const variants = {
+    'intents off': {},
+    'intents on': { redisDsn },
+    'intents and metrics on': { redisDsn, args: ['--admin-port=0'] },
+  };
+  const closely = { ...schedule, together: true, rounds: Math.min(schedule.rounds, 3) };
+  const all: Scores = {};
+  for (let trial = 0; trial < trials; trial++) {
+    const scores = await withScope(async (scope) => {
+      const entrants = Object.entries(variants).map(async ([name, options]) => [
+        name,
+        { server: await proxies.startOurs(scope, options), load },
+      ]);
+      return runRounds(title, Object.fromEntries(await Promise.all(entrants)), closely);
+    });
+    for (const [name, rounds] of Object.entries(scores)) (all[name] ??= []).push(...rounds);
+  }
+  printScores(title, all);
+  return all;
+}
 
 /** autocannon, unless it is itself the bottleneck. */
 async function fasterDriver(scope: Scope, proxy: Server, route: string): Promise<Load> {

@@ -26,7 +26,7 @@ export interface Schedule {
 }
 
 /** Runs the entrants in turn, round after round, so that the machine's drift falls on all alike. */
-export async function contest(
+export async function runRounds(
   title: string,
   entrants: Record<string, Entrant>,
   { rounds, seconds, warmUpSeconds, together }: Schedule,
@@ -46,7 +46,12 @@ export async function contest(
     if (together) await Promise.all(order.map(measure));
     else for (const entrant of round % 2 ? order : order.toReversed()) await measure(entrant);
   }
-  printScores(title, scores);
+  return scores;
+}
+
+export async function contest(...args: Parameters<typeof runRounds>): Promise<Scores> {
+  const scores = await runRounds(...args);
+  printScores(args[0], scores);
   return scores;
 }
 
@@ -65,7 +70,7 @@ export function ratio(a: Score[], b: Score[], figure: keyof Score = 'perCpuSecon
   );
 }
 
-function printScores(title: string, scores: Scores): void {
+export function printScores(title: string, scores: Scores): void {
   const [[firstName, first]] = Object.entries(scores);
   const rows = Object.entries(scores).map(([name, rounds]) => ({
     Proxy: name,

@@ -19,7 +19,12 @@ function startPinned(scope: Scope, port: number, command: string[], env?: NodeJS
   return startServer(scope, port, [...pinned, ...args], env);
 }
 
-export async function startHaproxy(scope: Scope, originPort: number): Promise<Server> {
+export async function startHaproxy(
+  scope: Scope,
+  originPort: number,
+  addresses = ['127.0.0.1'],
+): Promise<Server> {
+  const servers = addresses.map((address, i) => `server origin${i} ${address}:${originPort}`);
   const [path, port] = [join(tempFolder(scope), 'haproxy.cfg'), await freePort()];
   writeFileSync(
     path,
@@ -34,7 +39,7 @@ export async function startHaproxy(scope: Scope, originPort: number): Promise<Se
       timeout server 75s
       option forwardfor
       http-reuse always
-      server origin 127.0.0.1:${originPort}\n`,
+      ${servers.join('\n')}\n`,
   );
   return startPinned(scope, port, ['haproxy', '-db', '-f', path]);
 }

@@ -118,7 +118,9 @@ export function responseHeaders(
   for (let i = 0; i < rawHeaders.length; i += 2) {
     const name = rawHeaders[i] ?? '';
     const value = rawHeaders[i + 1] ?? '';
-    if (NOT_FROM_SANDBOX.has(name) || dropped?.has(name)) continue;
+    // A 426 says nothing without the protocol that it asks for.
+    const required = status === 426 && isNamed(name, 'upgrade');
+    if (!required && (NOT_FROM_SANDBOX.has(name) || dropped?.has(name))) continue;
     if (isNamed(name, 'trailer') && framing.body !== 'chunked') continue;
     // Some clients would wait for the body that these can never have.
     if ((status < 200 || status === 204) && isNamed(name, 'content-length') && value !== '0')

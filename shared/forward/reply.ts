@@ -136,7 +136,7 @@ class Http2Reply implements Reply {
     if (hasTransferCoding(framing)) throw new Error('HTTP/2 has no transfer codings');
     if (status > 599) throw new Error('Node sends no status past 599 over HTTP/2');
     this.#res.sendDate = false;
-    this.#res.writeHead(status, toHttp2(rawHeaders));
+    this.#res.writeHead(status, toHttp2(withoutField(rawHeaders, 'upgrade')));
   }
 
   write(chunk: Buffer): boolean {

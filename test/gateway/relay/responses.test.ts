@@ -48,6 +48,14 @@ onBothPaths('hop-by-hop headers and the wake marker are removed', async (t, star
   t.notMatch(headers.join(), /hop/i);
 });
 
+onBothPaths('a 426 keeps the protocol that it asks for', async (t, start) => {
+  const { client, origin } = await (await start()).send(get());
+  await origin.head();
+  const asking = ['Connection: Upgrade', 'Upgrade: websocket', 'Content-Length: 0'];
+  origin.send(lines('HTTP/1.1 426 Upgrade Required', ...asking));
+  t.same((await client.message()).values('upgrade'), ['websocket']);
+});
+
 onBothPaths('a compressed body is not touched', async (t, start) => {
   const body = gzipSync('hello').toString('latin1');
   const { client, origin } = await (await start()).send(get());
