@@ -39,7 +39,7 @@ export const POOL_OPTION_RULES: Record<keyof SandboxPoolOptions, is.Rule> = {
   warmupPostPrepareHealthCheckTimeoutSeconds: is.timerSeconds(0.001),
 };
 
-export const DEFAULTS = {
+const DEFAULTS = {
   emptyBehavior: AcquirePolicy.DIRECT_CREATE as AcquirePolicy,
   primaryLockTtlSeconds: 60,
   degradedThreshold: 3,

@@ -55,7 +55,7 @@ const SYSTEM_CLOCK: Clock = {
 };
 
 /** The least time between two intents: short enough that one may be lost and the sandbox live. */
-export function intervalOf(sandbox: ActivityPolicy, minIntervalMs: number): number {
+function intervalOf(sandbox: ActivityPolicy, minIntervalMs: number): number {
   const lifeSeconds = Math.min(
     sandbox.extendSeconds ?? Infinity,
     sandbox.activeTtlSeconds ?? Infinity,

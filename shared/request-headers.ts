@@ -1,4 +1,4 @@
-import { fieldValue, tokensOf } from './forward/fields.ts';
+import { fieldValue, isNamed, tokensOf } from './forward/fields.ts';
 import { SKIP_ACTIVITY_HEADER, SKIP_RENEW_HEADER } from './header-names.ts';
 
 /** A `RequestHead`, or Node's own request. */
@@ -10,7 +10,7 @@ export interface RequestLike {
 /** The first value under a name, in any case. Allocates nothing. */
 export function headerOf({ rawHeaders }: RequestLike, name: string): string | undefined {
   for (let at = 0; at < rawHeaders.length; at += 2) {
-    if (isSameName(rawHeaders[at] ?? '', name)) return rawHeaders[at + 1];
+    if (isNamed(rawHeaders[at] ?? '', name)) return rawHeaders[at + 1];
   }
   return undefined;
 }
@@ -40,13 +40,4 @@ export function canReload(head: RequestLike): boolean {
 
 function isSkip(value: string | undefined): boolean {
   return value !== undefined && value.trim().toLowerCase() === 'skip';
-}
-
-function isSameName(given: string, name: string): boolean {
-  if (given.length !== name.length) return false;
-  for (let at = 0; at < name.length; at++) {
-    // Among the characters of a token, this bit tells only the cases of a letter apart.
-    if ((given.charCodeAt(at) | 0x20) !== (name.charCodeAt(at) | 0x20)) return false;
-  }
-  return true;
 }

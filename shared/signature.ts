@@ -41,12 +41,12 @@ export function parseSigningKeys(text: string): SigningKeys {
   return keys;
 }
 
-export function isKeyId(text: string): boolean {
+function isKeyId(text: string): boolean {
   return /^[0-9a-z]$/.test(text);
 }
 
 /** `undefined` unless the text is padded standard base64 of at least one byte. */
-export function decodeSecret(text: string): Buffer | undefined {
+function decodeSecret(text: string): Buffer | undefined {
   return text !== '' && PADDED_BASE64.test(text) ? Buffer.from(text, 'base64') : undefined;
 }
 

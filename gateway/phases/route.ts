@@ -1,6 +1,6 @@
 import { DEPRECATED_INGRESS_HEADER, INGRESS_TO_HEADER } from '../../shared/header-names.ts';
-import { isRouteSignature, type RouteSignature } from '../../shared/signature.ts';
 import { headerOf } from '../../shared/request-headers.ts';
+import { isRouteSignature, type RouteSignature } from '../../shared/signature.ts';
 import type { RequestHead } from './verdict.ts';
 
 /** Where a request asks to go. */

@@ -1,5 +1,6 @@
 import type { TrustedProxies } from '../../shared/forward/trusted-proxies.ts';
 import { SECURE_ACCESS_HEADER } from '../../shared/header-names.ts';
+import { headerOf } from '../../shared/request-headers.ts';
 import type { Route } from '../../shared/route.ts';
 import {
   hasExpired,
@@ -10,7 +11,6 @@ import {
 import type { Attempts } from './attempts.ts';
 import { clientAddress, networkOf } from './client-address.ts';
 import type { Reason } from './refusals.ts';
-import { headerOf } from '../../shared/request-headers.ts';
 import type { Destination } from './route.ts';
 import type { RequestHead } from './verdict.ts';
 
