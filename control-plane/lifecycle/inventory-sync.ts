@@ -5,10 +5,16 @@ import { Records } from './records.ts';
 import type { Sandbox } from './sandbox.ts';
 import { exitEvent } from './status.ts';
 
-const SWEEP_MS = 5000;
+const MIN_PAUSE_MS = 5000;
+const MAX_PAUSE_MS = 30_000;
 
-/** On a large or slow runtime, sweeping takes at most this share of the time. */
-const MAX_SWEEP_SHARE = 0.05;
+/** On a large or slow runtime, surveys are spaced out to take about this share of the time. */
+const SURVEY_SHARE = 0.05;
+
+/** Goes by the quickest of the recent surveys: one slow one says little about the next. */
+export function sweepPauseMs(surveysMs: readonly number[]): number {
+  return Math.min(MAX_PAUSE_MS, Math.max(MIN_PAUSE_MS, Math.min(...surveysMs) / SURVEY_SHARE));
+}
 
 /** Keeps records in step with a runtime: by its hints at once, and by a sweep in case one is lost. */
 export class InventorySync {
@@ -18,6 +24,8 @@ export class InventorySync {
   readonly #records: Records;
   /** Sandboxes whose hint came during an operation, whose own look may have been earlier. */
   readonly #deferred = new Set<string>();
+  /** How long the last two surveys took. */
+  #surveysMs: readonly [number, number] = [0, 0];
   #sweeping: Promise<void> = Promise.resolve();
   #timer: NodeJS.Timeout | undefined;
   #closed = false;
@@ -50,18 +58,19 @@ export class InventorySync {
     return (this.#sweeping = this.#sweeping.then(async () => {
       clearTimeout(this.#timer);
       if (this.#closed) return;
-      const startedAt = performance.now();
       await this.#compare(thorough).catch((err: unknown) => {
         this.#context.log.warn({ err }, 'cannot survey the runtime');
       });
-      const pauseMs = Math.max(SWEEP_MS, (performance.now() - startedAt) / MAX_SWEEP_SHARE);
+      const pauseMs = sweepPauseMs(this.#surveysMs);
       if (!this.#closed) this.#timer = setTimeout(() => void this.#sweep(false), pauseMs);
     }));
   }
 
   async #compare(thorough: boolean): Promise<void> {
     const { store } = this.#context;
+    const startedAt = performance.now();
     const states = await this.#inventory.survey();
+    this.#surveysMs = [this.#surveysMs[1], performance.now() - startedAt];
     await store.refresh();
     const differing = new Set(states.keys());
     for (const { id, observed, failure } of store.all()) {

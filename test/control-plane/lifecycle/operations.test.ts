@@ -1,7 +1,7 @@
 import { setImmediate as nextTurn } from 'node:timers/promises';
 import t from 'tap';
 import { ApiError } from '../../../control-plane/errors.ts';
-import { InventorySync } from '../../../control-plane/lifecycle/inventory-sync.ts';
+import { InventorySync, sweepPauseMs } from '../../../control-plane/lifecycle/inventory-sync.ts';
 import { statusOf } from '../../../control-plane/lifecycle/status.ts';
 import { parseIdlePolicy } from '../../../shared/idle-policy.ts';
 import { within } from '../../../shared/within.ts';
@@ -217,4 +217,10 @@ t.test('an entrypoint that has exited before its create returns is in the histor
   world.replicas[0].context.runtime.create = async () => ({ state: 'Failed', since: 0 });
   const { id } = await world.create();
   t.match((await world.sandboxes.history(id)).at(-1), { type: 'exited' });
+});
+
+t.test('only a runtime that stays slow is swept less often, and then within a bound', async (t) => {
+  t.equal(sweepPauseMs([10, 60_000]), 5000);
+  t.equal(sweepPauseMs([500, 600]), 10_000);
+  t.equal(sweepPauseMs([60_000, 60_000]), 30_000);
 });
