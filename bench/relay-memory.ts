@@ -101,7 +101,7 @@ async function soak(scope: Scope, redisDsn: string, requests: number) {
     const heap = await gateway.heapBytes();
     return { amount, aborted, heap, descriptors: openDescriptors(gateway.pid) };
   };
-  const [before, after] = [await level(requests / 5), await level(requests)];
+  const [before, after] = [await level(requests / 10), await level(requests)];
   printTable(
     'Mixed requests with aborts',
     Object.entries({ 'warm-up': before, then: after }).map(([stage, figures]) => ({

@@ -70,8 +70,8 @@ async function manyRoutes(scope: Scope, redis: TestRedis, quick: boolean) {
       },
     },
     quick
-      ? { rounds: 2, seconds: 1, warmUpSeconds: 1 }
-      : { rounds: 5, seconds: 3, warmUpSeconds: 3 },
+      ? { rounds: 1, seconds: 1, warmUpSeconds: 1 }
+      : { rounds: 5, seconds: 2, warmUpSeconds: 3 },
   );
   printTable(
     'The route table',

@@ -31,6 +31,7 @@ export const run: Benchmark = async ({ quick }) => {
   const schedule: Schedule = quick
     ? { rounds: 1, seconds: 1, warmUpSeconds: 1 }
     : { rounds: 5, seconds: 3, warmUpSeconds: 4 };
+  const brief = quick ? schedule : { ...schedule, seconds: 2, warmUpSeconds: 2 };
   await withScope(async (scope) => {
     const { dsn: redisDsn } = await startRedis(scope);
     const [files, app] = [await startStaticOrigin(scope), await startAppOrigin(scope)];
@@ -38,24 +39,29 @@ export const run: Benchmark = async ({ quick }) => {
     const haproxy = await proxies.startHaproxy(scope, files.port);
     const appHaproxy = await proxies.startHaproxy(scope, app.port);
     const [toFiles, toApp] = [proxies.routeTo(0, files), proxies.routeTo(0, app)];
-    const race = (title: string, load: Load, servers: Record<string, Server>, when = schedule) => {
+    const race = (title: string, load: Load, servers: Record<string, Server>, when = brief) => {
       const entrants = Object.entries(servers).map(([name, server]) => [name, { server, load }]);
       return contest(title, Object.fromEntries(entrants), when);
     };
 
     const smallLoad = await fasterDriver(scope, haproxy, toFiles);
-    const small = await race('128-byte replies, 64 connections', smallLoad, {
-      HAProxy: haproxy,
-      nginx: await proxies.startNginx(scope, files.port),
-      ours,
-      'ours, standard path': await proxies.startOurs(scope, {
-        redisDsn,
-        args: ['--relay=standard'],
-      }),
-      Caddy: await proxies.startCaddy(scope, files.port),
-      'http-proxy-3': await proxies.startPlainProxy(scope, files.port),
-    });
-    const options = await costOfOptions(smallLoad, redisDsn, schedule, quick ? 1 : 4);
+    const small = await race(
+      '128-byte replies, 64 connections',
+      smallLoad,
+      {
+        HAProxy: haproxy,
+        nginx: await proxies.startNginx(scope, files.port),
+        ours,
+        'ours, standard path': await proxies.startOurs(scope, {
+          redisDsn,
+          args: ['--relay=standard'],
+        }),
+        Caddy: await proxies.startCaddy(scope, files.port),
+        'http-proxy-3': await proxies.startPlainProxy(scope, files.port),
+      },
+      schedule,
+    );
+    const options = await costOfOptions(smallLoad, redisDsn, schedule, quick ? 1 : 3);
 
     const connections = LARGE_CONNECTIONS;
     const download = wrkLoad(scope, { routes: [toFiles], connections, path: '/large' });

@@ -7,8 +7,8 @@ import type { ClientConnection } from './client-connection.ts';
 import { CLIENT_LEFT, startTime, type RelayContext } from './context.ts';
 import { LaneSocket } from './lane-socket.ts';
 import type { Lane } from './lane.ts';
-import { MethodStandIn } from './method-stand-in.ts';
 import { serve, whenSettled, type Served } from './serve.ts';
+import { StandInLine } from './stand-in-line.ts';
 
 const laneOf = new WeakMap<Duplex, StandardLane>();
 
@@ -39,7 +39,7 @@ class StandardLane implements Lane {
   readonly #context: RelayContext;
   readonly #server: Server;
   readonly #connection: ClientConnection;
-  readonly #standIn = new MethodStandIn();
+  readonly #standIn = new StandInLine();
   #socket: LaneSocket | undefined;
   #req: IncomingMessage | undefined;
   #res: ServerResponse | undefined;

@@ -4,7 +4,14 @@ import { aMoment, answer, onBothPaths } from './harness.ts';
 
 onBothPaths('the target reaches the sandbox byte for byte', async (t, start) => {
   const relay = await start();
-  for (const path of ['/a%2Fb?x=%2B', '//a/../b/./', '/?', '/a\\b;c?d=|{}"^`', '/%zz']) {
+  for (const path of [
+    '/a%2Fb?x=%2B',
+    '//a/../b/./',
+    '/?',
+    '/a\\b;c?d=|{}"^`',
+    '/%zz',
+    '/caf\xc3\xa9?\xff',
+  ]) {
     const { origin } = await relay.send(get(path));
     t.equal((await origin.head()).line, `GET ${path} HTTP/1.1`);
   }
