@@ -7,10 +7,8 @@ import { MAX_EXPIRES_SECONDS, signRoute } from '../../shared/signature.ts';
 import type { Config } from '../config/schema.ts';
 import { invalidParameter } from '../errors.ts';
 import type { Sandbox } from '../lifecycle/sandbox.ts';
+import { EGRESS_PORT } from '../runtimes/egress-env.ts';
 import { apiError } from './errors.ts';
-
-/** Where the egress sidecar takes its orders. */
-export const EGRESS_PORT = 18_080;
 
 /** An address without a scheme, and the headers that a client must send to it. */
 export interface Endpoint {

@@ -1,6 +1,6 @@
+import { RESERVED_PREFIX } from '../runtimes/prefixes.ts';
 import { apiError, quote } from './errors.ts';
 
-const RESERVED_PREFIX = 'opensandbox.io/';
 const NAME = /^[A-Za-z0-9]([A-Za-z0-9._-]{0,61}[A-Za-z0-9])?$/;
 const DOMAIN_PART = /^[a-z0-9]([a-z0-9-]*[a-z0-9])?$/;
 const NAME_RULE = 'up to 63 letters, digits, "-", "_" or ".", with a letter or digit at each end';

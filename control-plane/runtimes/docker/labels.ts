@@ -1,11 +1,8 @@
 import type { Sandbox } from '../../lifecycle/sandbox.ts';
+import { EXTENSION_PREFIX, RESERVED_PREFIX, STORED_EXTENSION_PREFIX } from '../prefixes.ts';
 
 /** An empty value means absent: an inherited label can be blanked, but not removed. */
 export type Labels = Readonly<Record<string, string>>;
-
-export const RESERVED_PREFIX = 'opensandbox.io/';
-export const EXTENSION_LABEL_PREFIX = `${RESERVED_PREFIX}extensions.`;
-export const EXTENSION_KEY_PREFIX = 'opensandbox.extensions.';
 
 export const LABEL = {
   id: 'opensandbox.io/id',
@@ -55,7 +52,7 @@ export function isoTime(time: number): string {
 /** Enough to rebuild the sandbox's record as it was at first, should the store be lost. */
 export function recordLabels(sandbox: Sandbox): Labels {
   const extensions = Object.entries(sandbox.extensions ?? {}).map(
-    ([key, value]) => [key.replace(EXTENSION_KEY_PREFIX, EXTENSION_LABEL_PREFIX), value] as const,
+    ([key, value]) => [key.replace(EXTENSION_PREFIX, STORED_EXTENSION_PREFIX), value] as const,
   );
   return present({
     ...sandbox.metadata,

@@ -1,8 +1,5 @@
 /** Labels and annotations that only the server reads. The gateway's are in `shared/kubernetes`. */
 
-/** Labels outside this prefix are the caller's metadata. */
-export const RESERVED_PREFIX = 'opensandbox.io/';
-
 export const MANUAL_CLEANUP_LABEL = 'opensandbox.io/manual-cleanup';
 export const SNAPSHOT_ID_LABEL = 'opensandbox.io/snapshot-id';
 export const SNAPSHOT_SOURCE_LABEL = 'opensandbox.io/source-sandbox-id';
@@ -10,10 +7,6 @@ export const SNAPSHOT_SCOPE_LABEL = 'opensandbox.io/snapshot-scope';
 
 export const EGRESS_TOKEN_ANNOTATION = 'opensandbox.io/egress-auth-token';
 export const SNAPSHOT_NAME_ANNOTATION = 'opensandbox.io/snapshot-name';
-
-/** The extension `opensandbox.extensions.X` is kept as the annotation `opensandbox.io/extensions.X`. */
-export const EXTENSION_PREFIX = 'opensandbox.extensions.';
-export const EXTENSION_ANNOTATION_PREFIX = 'opensandbox.io/extensions.';
 
 /** What the create asked for, as JSON: a pause rewrites the spec's image and pool. */
 export const ORIGIN_ANNOTATION = 'opensandbox.io/origin';

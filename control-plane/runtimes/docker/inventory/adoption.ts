@@ -3,15 +3,9 @@ import { parseIdlePolicy, type IdlePolicy } from '../../../../shared/idle-policy
 import { parseJsonObject } from '../../../../shared/json.ts';
 import { parseTimestamp } from '../../../../shared/timestamp.ts';
 import type { Hold, Sandbox } from '../../../lifecycle/sandbox.ts';
-import {
-  EXTENSION_KEY_PREFIX,
-  EXTENSION_LABEL_PREFIX,
-  LABEL,
-  parseNames,
-  RESERVED_PREFIX,
-  type Labels,
-} from '../labels.ts';
-import { BOOTSTRAP } from '../launch/execd.ts';
+import { BOOTSTRAP } from '../../execd-layout.ts';
+import { EXTENSION_PREFIX, RESERVED_PREFIX, STORED_EXTENSION_PREFIX } from '../../prefixes.ts';
+import { LABEL, parseNames, type Labels } from '../labels.ts';
 import { engineTime } from '../observation.ts';
 import type { TakeoverFiles } from './takeover-files.ts';
 
@@ -118,9 +112,9 @@ function metadataOf({ container, inherited, files }: Evidence): Record<string, s
 
 function extensionsOf(labels: Labels): Record<string, string> | undefined {
   const entries = Object.entries(labels)
-    .filter(([key, value]) => key.startsWith(EXTENSION_LABEL_PREFIX) && value !== '')
+    .filter(([key, value]) => key.startsWith(STORED_EXTENSION_PREFIX) && value !== '')
     .map(
-      ([key, value]) => [key.replace(EXTENSION_LABEL_PREFIX, EXTENSION_KEY_PREFIX), value] as const,
+      ([key, value]) => [key.replace(STORED_EXTENSION_PREFIX, EXTENSION_PREFIX), value] as const,
     );
   return entries.length > 0 ? Object.fromEntries(entries) : undefined;
 }

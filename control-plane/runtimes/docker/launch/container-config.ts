@@ -4,6 +4,7 @@ import type { LaunchSpec } from '../../../lifecycle/create-request.ts';
 import type { Sandbox } from '../../../lifecycle/sandbox.ts';
 import { sidecarEnv, splitEnv } from '../../egress-env.ts';
 import { splitEntrypoint } from '../../entrypoint.ts';
+import { BOOTSTRAP, EXECD_FOLDER, ISOLATION_FOLDER, wantsIsolation } from '../../execd-layout.ts';
 import type { EngineInfo } from '../engine/engine.ts';
 import { blankReserved, LABEL, present, recordLabels, type Labels } from '../labels.ts';
 import {
@@ -14,7 +15,6 @@ import {
   type PortMap,
 } from '../network/network.ts';
 import type { Mounts } from '../volumes/volumes.ts';
-import { BOOTSTRAP, EXECD_FOLDER } from './execd.ts';
 import { limitSettings } from './limits.ts';
 
 /** What is the same for every sandbox. */
@@ -39,10 +39,6 @@ export interface Source {
   readonly name: string;
   readonly image: ImageInspectInfo;
 }
-
-const ISOLATION_EXTENSION = 'bootstrap.execd.isolation';
-/** execd's isolated sessions mount overlays from here, which cannot lie on an overlay. */
-const ISOLATION_FOLDER = '/var/lib/execd/isolation';
 
 const NO_IPV6 = Object.fromEntries(
   ['all', 'default', 'lo'].map((device) => [`net.ipv6.conf.${device}.disable_ipv6`, '1']),
@@ -117,7 +113,7 @@ export function secureRuntimeOf({ secure_runtime: secure }: Config): string | un
 
 function hardening({ config, spec, seccomp }: Plan): HostConfig {
   const { docker } = config;
-  const isolates = spec.extensions[ISOLATION_EXTENSION] === 'enable';
+  const isolates = wantsIsolation(spec);
   const dropped = new Set(docker.drop_capabilities);
   // With it, a sandbox could rewrite the firewall that it shares with its sidecar.
   if (spec.networkPolicy !== undefined) dropped.add('NET_ADMIN');

@@ -4,20 +4,13 @@ import { buffer } from 'node:stream/consumers';
 import type { Container, ImageInspectInfo } from 'dockerode';
 import tar from 'tar-stream';
 import type { Platform } from '../../../lifecycle/create-request.ts';
+import { BOOTSTRAP, EXECD_FOLDER, OPTIONAL_EXECD_FILES } from '../../execd-layout.ts';
 import type { Engine } from '../engine/engine.ts';
 import { ensureImage, platformName } from '../engine/images.ts';
 import { failAs, unless } from '../errors.ts';
 import { LABEL } from '../labels.ts';
 
-export const EXECD_FOLDER = '/opt/opensandbox';
-export const BOOTSTRAP = `${EXECD_FOLDER}/bootstrap.sh`;
-
 const REQUIRED_FILES = ['/execd', '/bootstrap.sh'];
-const OPTIONAL_FILES = [
-  '/usr/local/bin/bwrap',
-  '/usr/local/libexec/opensandbox-session-gate',
-  '/usr/local/libexec/opensandbox-launcher',
-];
 
 /** execd's files, as a tar archive to unpack at a container's root. */
 export interface ExecdArchive {
@@ -87,7 +80,7 @@ export class Execd {
     // Without entries for the folders, those that an image has keep their owners and modes.
     const archive = tar.pack();
     await this.withScratch(image, sandboxId, async (container) => {
-      for (const path of [...REQUIRED_FILES, ...OPTIONAL_FILES]) {
+      for (const path of [...REQUIRED_FILES, ...OPTIONAL_EXECD_FILES]) {
         const content = await readFile(container, path);
         const name = posix.join('.', EXECD_FOLDER, posix.basename(path));
         if (content !== undefined) archive.entry({ name, mode: 0o755 }, content);

@@ -3,12 +3,13 @@ import { posix } from 'node:path';
 import type { ImageInspectInfo } from 'dockerode';
 import { LRUCache } from 'lru-cache';
 import type { Logger } from '../../../../shared/logger.ts';
+import { EXECD_FOLDER } from '../../execd-layout.ts';
 import type { Engine } from '../engine/engine.ts';
 import { findImage } from '../engine/images.ts';
 import { unless } from '../errors.ts';
 import { LABEL } from '../labels.ts';
 import type { Source } from './container-config.ts';
-import { EXECD_FOLDER, type Execd, type ExecdArchive } from './execd.ts';
+import type { Execd, ExecdArchive } from './execd.ts';
 
 const REPOSITORY = 'opensandbox-with-execd';
 

@@ -20,24 +20,15 @@ export function checkRequest(request: CreateRequest, config: Config, engine: Eng
   if (request.image !== undefined && !isImageName(request.image.uri)) {
     throw invalidParameter('image.uri is no image name, such as "python:3.12".');
   }
-  if (request.platform !== undefined && request.platform.os !== 'linux') {
-    throw invalidParameter('platform.os must be "linux": Windows guests are not supported.');
+  const { network_mode: mode } = config.docker;
+  if (request.networkPolicy !== undefined && mode !== 'bridge') {
+    throw invalidParameter(
+      `networkPolicy needs docker.network_mode = "bridge", and this server has "${mode}".`,
+    );
   }
-  if (request.networkPolicy !== undefined) checkPolicySupport(config);
   splitEntrypoint(request.entrypoint);
   splitEnv(request);
   limitSettings(request.resourceLimits, engine);
-}
-
-function checkPolicySupport({ docker, egress }: Config): void {
-  if (docker.network_mode !== 'bridge') {
-    throw invalidParameter(
-      `networkPolicy needs docker.network_mode = "bridge", and this server has "${docker.network_mode}".`,
-    );
-  }
-  if (egress.image === undefined) {
-    throw invalidParameter("networkPolicy needs egress.image in the server's configuration.");
-  }
 }
 
 export async function checkNetwork(engine: Engine, { docker }: Config): Promise<void> {

@@ -3,10 +3,10 @@ import { authority, type PublishedPorts } from '../../../../shared/route.ts';
 import type { Config } from '../../../config/schema.ts';
 import type { Location, Observation, Sandbox } from '../../../lifecycle/sandbox.ts';
 import { EGRESS_PORT } from '../../egress-env.ts';
+import { BOOTSTRAP } from '../../execd-layout.ts';
 import { hasSidecar, type Inspection } from '../engine/containers.ts';
 import { dockerError } from '../errors.ts';
 import { LABEL } from '../labels.ts';
-import { BOOTSTRAP } from '../launch/execd.ts';
 import type { Hosts } from './hosts.ts';
 
 export const EXECD_PORT = 44_772;

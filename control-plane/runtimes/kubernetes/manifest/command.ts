@@ -1,10 +1,6 @@
 import type { V1EnvVar } from '@kubernetes/client-node';
 import { join, split } from 'shlex';
-
-/** Where the init container puts execd. */
-export const EXECD_FOLDER = '/opt/opensandbox';
-
-const BOOTSTRAP = `${EXECD_FOLDER}/bootstrap.sh`;
+import { BOOTSTRAP } from '../../execd-layout.ts';
 
 /** What SDKs send when the caller names no entrypoint. A pool's pod idles without being told to. */
 const IDLE_ENTRYPOINT = ['tail', '-f', '/dev/null'];

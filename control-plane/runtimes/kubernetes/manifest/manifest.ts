@@ -7,12 +7,14 @@ import type { Config } from '../../../config/schema.ts';
 import { invalidParameter, lifecycleError } from '../../../errors.ts';
 import type { CreateRequest, LaunchSpec } from '../../../lifecycle/create-request.ts';
 import type { Sandbox } from '../../../lifecycle/sandbox.ts';
-import { MANUAL_CLEANUP_LABEL, RESERVED_PREFIX, SNAPSHOT_ID_LABEL } from '../keys.ts';
+import { ISOLATION_EXTENSION, wantsIsolation } from '../../execd-layout.ts';
+import { RESERVED_PREFIX } from '../../prefixes.ts';
+import { MANUAL_CLEANUP_LABEL, SNAPSHOT_ID_LABEL } from '../keys.ts';
 import { PROVIDERS, type Provider } from '../providers.ts';
 import { annotationsOf, extensionAnnotations, present, timestamp } from '../store/annotations.ts';
 import { taskTemplate } from './command.ts';
 import { mergeTemplate } from './merge.ts';
-import { buildPod, wantsIsolation } from './pod.ts';
+import { buildPod } from './pod.ts';
 import { loadTemplate } from './template.ts';
 
 /** What the server's settings contribute to every object. */
@@ -58,7 +60,7 @@ function checkPooled(provider: Provider, spec: LaunchSpec): void {
     Object.entries({
       volumes: spec.volumes.length > 0,
       platform: spec.platform,
-      'bootstrap.execd.isolation': wantsIsolation(spec),
+      [ISOLATION_EXTENSION]: wantsIsolation(spec),
     }).find(([, asked]) => asked) ?? [];
   if (field === undefined) return;
   throw invalidParameter(

@@ -11,7 +11,13 @@ import { invalidParameter } from '../../../errors.ts';
 import type { LaunchSpec, Volume } from '../../../lifecycle/create-request.ts';
 import type { Sandbox } from '../../../lifecycle/sandbox.ts';
 import { EGRESS_PORT, sidecarEnv, splitEnv } from '../../egress-env.ts';
-import { containerCommand, containerEnv, EXECD_FOLDER } from './command.ts';
+import {
+  EXECD_FOLDER,
+  ISOLATION_FOLDER,
+  OPTIONAL_EXECD_FILES,
+  wantsIsolation,
+} from '../../execd-layout.ts';
+import { containerCommand, containerEnv } from './command.ts';
 import { mergeTemplate } from './merge.ts';
 import { selectPlatform } from './platform.ts';
 import { resourcesOf } from './resources.ts';
@@ -19,9 +25,7 @@ import { resourcesOf } from './resources.ts';
 export const MAIN_CONTAINER = 'sandbox';
 
 const EXECD_MOUNT = { name: 'opensandbox-bin', mountPath: EXECD_FOLDER };
-
-/** execd's overlays cannot lie on the container's root, which is an overlay itself. */
-const ISOLATION_MOUNT = { name: 'isolation-upper', mountPath: '/var/lib/execd/isolation' };
+const ISOLATION_MOUNT = { name: 'isolation-upper', mountPath: ISOLATION_FOLDER };
 
 const RUNTIME_CLASSES = {
   '': undefined,
@@ -30,16 +34,9 @@ const RUNTIME_CLASSES = {
   firecracker: 'kata-fc',
 };
 
-/** Only newer execd images have these. */
-const EXECD_EXTRAS = [
-  '/usr/local/bin/bwrap',
-  '/usr/local/libexec/opensandbox-session-gate',
-  '/usr/local/libexec/opensandbox-launcher',
-];
-
 const INSTALL_EXECD = [
   `cp ./execd ./bootstrap.sh ${EXECD_FOLDER}/`,
-  `for file in ${EXECD_EXTRAS.join(' ')}; do [ ! -e "$file" ] || cp "$file" ${EXECD_FOLDER}/; done`,
+  `for file in ${OPTIONAL_EXECD_FILES.join(' ')}; do [ ! -e "$file" ] || cp "$file" ${EXECD_FOLDER}/; done`,
   `chmod +x ${EXECD_FOLDER}/execd ${EXECD_FOLDER}/bootstrap.sh`,
 ];
 
@@ -58,10 +55,6 @@ export function runtimeClassOf({ secure_runtime: secure }: Config): string | und
 
 export function pullSecretName(id: string): string {
   return `opensandbox-image-auth-${id}`;
-}
-
-export function wantsIsolation(spec: LaunchSpec): boolean {
-  return spec.extensions['bootstrap.execd.isolation'] === 'enable';
 }
 
 /** The pod of a sandbox, laid over the operator's `template`. Throws for what cannot be honoured. */

@@ -13,12 +13,11 @@ import {
 } from '../../../../shared/kubernetes/workload-policy.ts';
 import { parseTimestamp } from '../../../../shared/timestamp.ts';
 import type { EndReason, Operation, Sandbox } from '../../../lifecycle/sandbox.ts';
+import { EXTENSION_PREFIX, STORED_EXTENSION_PREFIX } from '../../prefixes.ts';
 import {
   ACTIVE_SINCE_ANNOTATION,
   EGRESS_TOKEN_ANNOTATION,
   ENDING_ANNOTATION,
-  EXTENSION_ANNOTATION_PREFIX,
-  EXTENSION_PREFIX,
   OPERATION_ANNOTATION,
   ORIGIN_ANNOTATION,
   RENEWED_AT_ANNOTATION,
@@ -57,14 +56,14 @@ export function annotationsOf(sandbox: Sandbox): Strings {
 }
 
 export function extensionAnnotations({ extensions }: Pick<Sandbox, 'extensions'>): Strings {
-  return renamed(extensions ?? {}, EXTENSION_PREFIX, EXTENSION_ANNOTATION_PREFIX);
+  return renamed(extensions ?? {}, EXTENSION_PREFIX, STORED_EXTENSION_PREFIX);
 }
 
 /** Undoes `annotationsOf`, but for the policy. Anyone may edit an object: what is broken is left out. */
 export function readAnnotations(metadata: ObjectMeta): Partial<Sandbox> {
   const annotations = metadata.annotations ?? {};
   const origin = parseJsonObject(annotations[ORIGIN_ANNOTATION] ?? '{}') ?? {};
-  const extensions = renamed(annotations, EXTENSION_ANNOTATION_PREFIX, EXTENSION_PREFIX);
+  const extensions = renamed(annotations, STORED_EXTENSION_PREFIX, EXTENSION_PREFIX);
   const extendSeconds = extendSecondsOf(metadata);
   const text = (value: unknown): string | undefined =>
     typeof value === 'string' && value !== '' ? value : undefined;

@@ -12,12 +12,8 @@ import type {
 import { idlePolicyOf } from '../../../../shared/kubernetes/workload-policy.ts';
 import { parseTimestamp } from '../../../../shared/timestamp.ts';
 import type { Sandbox } from '../../../lifecycle/sandbox.ts';
-import {
-  ALLOCATION_ANNOTATION,
-  POLICY_SOURCE_ANNOTATION,
-  RESERVED_PREFIX,
-  SNAPSHOT_ID_LABEL,
-} from '../keys.ts';
+import { RESERVED_PREFIX } from '../../prefixes.ts';
+import { ALLOCATION_ANNOTATION, POLICY_SOURCE_ANNOTATION, SNAPSHOT_ID_LABEL } from '../keys.ts';
 import { entrypointOfContainer, entrypointOfTask } from '../manifest/command.ts';
 import { platformOf } from '../manifest/platform.ts';
 import { mainOf } from '../manifest/pod.ts';
