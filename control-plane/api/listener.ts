@@ -81,7 +81,7 @@ export class Listener {
     if (code === 'ERR_HTTP_REQUEST_TIMEOUT') {
       error = apiError('GENERAL::REQUEST_TIMEOUT', 'The head of the request came too slowly.');
     }
-    answerAndClose(socket, answerOf(error));
+    refuse(socket, error, newRequestId());
   }
 
   drain(): void {
@@ -120,7 +120,7 @@ export class Listener {
       const refusal =
         refusalOf(presentedKey(request.headers), this.#config.server.api_key) ??
         apiError('GENERAL::NOT_FOUND', 'Only the proxy route takes an upgrade.');
-      return answerAndClose(socket, answerOf(refusal));
+      return refuse(socket, refusal, requestId);
     }
     const finish = this.#requests.begin('proxy', request, requestId);
     void this.#proxy.tunnel({ request, address, requestId }, socket, head, finish);
@@ -145,9 +145,18 @@ export class Listener {
 /** The client's own id, or a new one. It is left in the parsed headers, where Fastify looks. */
 function identify({ headers }: IncomingMessage): string {
   const given = String(headers[REQUEST_ID_HEADER] ?? '');
-  const id = /^[ -~]{1,256}$/.test(given) ? given : randomBytes(16).toString('hex');
+  const id = /^[ -~]{1,256}$/.test(given) ? given : newRequestId();
   headers[REQUEST_ID_HEADER] = id;
   return id;
+}
+
+function newRequestId(): string {
+  return randomBytes(16).toString('hex');
+}
+
+function refuse(socket: Duplex, error: ApiError, requestId: string): void {
+  const answer = answerOf(error);
+  answerAndClose(socket, { ...answer, headers: [...answer.headers, REQUEST_ID_HEADER, requestId] });
 }
 
 /** A browser sends no key with these, so they are answered here, on the proxy route too. */

@@ -1,5 +1,5 @@
 import { randomBytes } from 'node:crypto';
-import { mkdir, readFile, writeFile } from 'node:fs/promises';
+import { chmod, mkdir, readFile, stat, writeFile } from 'node:fs/promises';
 import { dirname } from 'node:path';
 import { configKeys } from '../config/shape.ts';
 
@@ -22,7 +22,8 @@ export async function initConfig(
   const text = example === undefined ? skeleton() : await readExample(example);
   try {
     await mkdir(dirname(path), { recursive: true });
-    // The file is going to hold the API key.
+    // The file is going to hold the API key, and one that is replaced would keep its mode.
+    if (force && (await stat(path).catch(() => undefined))?.isFile()) await chmod(path, 0o600);
     await writeFile(path, text, { flag: force ? 'w' : 'wx', mode: 0o600 });
   } catch (error) {
     const { code, syscall } = error as NodeJS.ErrnoException;

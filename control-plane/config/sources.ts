@@ -36,7 +36,7 @@ export function applyEnvironment(file: JsonObject, env: Environment): Map<string
 /** Fills in the defaults that depend on other keys. */
 export function applyDependentDefaults(file: JsonObject): void {
   const fallBack = (key: string, value: unknown): void => {
-    if (value !== undefined && getKey(file, key) === undefined) setKey(file, key, value);
+    if (!isUnset(value) && isUnset(getKey(file, key))) setKey(file, key, value);
   };
   const respell = (key: string, spell: (text: string) => string): void => {
     const value = getKey(file, key);
@@ -44,10 +44,15 @@ export function applyDependentDefaults(file: JsonObject): void {
   };
   respell('server.api_key', (key) => key.trim());
   respell('kubernetes.workload_provider', (name) => name.toLowerCase() || 'batchsandbox');
+  // OpenSandbox reads the modes in any case. The name of a network keeps its own.
+  respell('docker.network_mode', (mode) =>
+    /^(host|bridge|none)$/i.test(mode) ? mode.toLowerCase() : mode,
+  );
 
   fallBack('log.level', getKey(file, 'server.log_level'));
   if (getKey(file, 'runtime.type') === 'process') fallBack('server.host', '127.0.0.1');
-  if (getKey(file, 'automation.idle_pause.enabled') === true) {
+  const pauses = getKey(file, 'automation.idle_pause.enabled');
+  if (pauses === true || (typeof pauses === 'string' && /^true$/i.test(pauses))) {
     fallBack('renew_intent.enabled', true);
     fallBack('renew_intent.redis.enabled', true);
     fallBack('renew_intent.redis.dsn', getKey(file, 'automation.idle_pause.redis.dsn'));
@@ -56,6 +61,10 @@ export function applyDependentDefaults(file: JsonObject): void {
   const usual = String(ConfigSchema.properties.store.properties.path.default);
   const folder = dirname(expandHome(typeof store === 'string' ? store : usual));
   fallBack('process.root', resolve(folder, 'sandboxes'));
+}
+
+function isUnset(value: unknown): boolean {
+  return value === undefined || value === '';
 }
 
 export function getKey(file: JsonObject, key: string): unknown {

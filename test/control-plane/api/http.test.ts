@@ -99,6 +99,10 @@ t.test('a request id is echoed or made, on refusals too', async (t) => {
   for (const path of ['/health', '/nothing', '/%zz', '/sandboxes/s1/proxy/80']) {
     t.match((await ask(path)).headers['x-request-id'], /^[0-9a-f]{32}$/, path);
   }
+  const upgrade = 'GET / HTTP/1.1\r\nHost: a\r\nConnection: Upgrade\r\nUpgrade: websocket\r\n\r\n';
+  for (const bytes of [upgrade, 'not HTTP\r\n\r\n']) {
+    t.match(await text(sendBytes(bytes)), /^x-request-id: [0-9a-f]{32}\r$/m);
+  }
 });
 
 t.test('a preflight needs no key, and any origin may read a reply', async (t) => {

@@ -1,4 +1,4 @@
-import { readFileSync, statSync, writeFileSync } from 'node:fs';
+import { chmodSync, readFileSync, statSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { parse } from 'smol-toml';
 import t from 'tap';
@@ -16,6 +16,13 @@ t.test('every example and the skeleton load without a warning, and are private',
     await initConfig(path, { example, force: true });
     t.same((await loadConfig(path, {})).warnings, [], example ?? 'skeleton');
   }
+  t.equal(statSync(path).mode & 0o777, 0o600);
+});
+
+t.test('a file that others could read is private once it is replaced', async (t) => {
+  writeFileSync(path, 'old');
+  chmodSync(path, 0o644);
+  await initConfig(path, { example: 'process', force: true });
   t.equal(statSync(path).mode & 0o777, 0o600);
 });
 

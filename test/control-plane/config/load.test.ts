@@ -67,6 +67,27 @@ t.test('blank optional keys are unset, and the provider is read in any case', as
   t.equal(config.kubernetes.workload_provider, 'agent-sandbox');
 });
 
+t.test('a blank key still takes the default that follows another', async (t) => {
+  const { config } = parseConfig(`
+    runtime.type = "docker"
+    server.log_level = ""
+    store.path = "/d/s.db"
+    process.root = ""
+    renew_intent.redis.dsn = ""
+    automation.idle_pause = { enabled = "true", redis.dsn = "redis://r" }`);
+  t.hasStrict(config, {
+    log: { level: 'INFO' },
+    process: { root: '/d/sandboxes' },
+    renew_intent: { enabled: true, redis: { dsn: 'redis://r' } },
+  });
+});
+
+t.test("Docker's own network modes are read in any case, and a name keeps its own", async (t) => {
+  const modeOf = (mode: string) =>
+    parseConfig(`${DOCKER}[docker]\nnetwork_mode = "${mode}"`).config.docker.network_mode;
+  t.same(['HOST', 'Bridge', 'MyNet'].map(modeOf), ['host', 'bridge', 'MyNet']);
+});
+
 t.test('numbers and flags may be in quotes', async (t) => {
   const { server } = parseConfig(
     `${DOCKER}[server]\nport = "80"\nconsole_enabled = "False"`,

@@ -1,4 +1,3 @@
-import { basename } from 'node:path';
 import { parseJsonObject } from '../../../../shared/json.ts';
 import { messageOf } from '../../../../shared/logger.ts';
 import { readTextFile } from '../../../../shared/text-file.ts';
@@ -8,7 +7,7 @@ const ENGINE_PROFILES = ['unconfined', 'builtin'];
 /** The value for the engine's `seccomp=` option: a name of its own, or the profile as JSON. */
 export async function readSeccompProfile(path: string | undefined): Promise<string | undefined> {
   if (path === undefined) return undefined;
-  if (ENGINE_PROFILES.includes(basename(path))) return basename(path);
+  if (ENGINE_PROFILES.includes(path)) return path;
   try {
     const profile = parseJsonObject(await readTextFile(path));
     if (profile === undefined) throw new Error('it holds no JSON object');

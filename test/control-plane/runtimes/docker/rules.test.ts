@@ -1,3 +1,5 @@
+import { writeFileSync } from 'node:fs';
+import { join } from 'node:path';
 import { setImmediate } from 'node:timers/promises';
 import t from 'tap';
 import { parseConfig } from '../../../../control-plane/config/load.ts';
@@ -10,10 +12,22 @@ import {
 } from '../../../../control-plane/runtimes/docker/network/network.ts';
 import { Ports } from '../../../../control-plane/runtimes/docker/network/ports.ts';
 import { hidesExecd } from '../../../../control-plane/runtimes/docker/launch/prepared-images.ts';
+import { readSeccompProfile } from '../../../../control-plane/runtimes/docker/launch/seccomp.ts';
 import { StartQueue } from '../../../../control-plane/runtimes/docker/launch/start-queue.ts';
 import { targetOf } from '../../../../shared/route.ts';
+import { tempFolder } from '../../../support/scope.ts';
 
 const configOf = (toml: string) => parseConfig(`runtime.type = "docker"\n${toml}`).config;
+
+t.test(
+  'sends a seccomp file as JSON, even if it is named like a profile of the engine',
+  async (t) => {
+    const path = join(tempFolder(t), 'unconfined');
+    writeFileSync(path, '{ "defaultAction": "SCMP_ACT_ERRNO" }');
+    t.equal(await readSeccompProfile(path), '{"defaultAction":"SCMP_ACT_ERRNO"}');
+    t.equal(await readSeccompProfile('unconfined'), 'unconfined');
+  },
+);
 
 t.test('chooses the address that clients are told, and the one that the server uses', async (t) => {
   const bridge = 'docker.network_mode = "bridge"\n';
