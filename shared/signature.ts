@@ -41,7 +41,7 @@ export function parseSigningKeys(text: string): SigningKeys {
   return keys;
 }
 
-function isKeyId(text: string): boolean {
+export function isKeyId(text: string): boolean {
   return /^[0-9a-z]$/.test(text);
 }
 

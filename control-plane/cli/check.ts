@@ -65,8 +65,13 @@ async function checkRuntime(config: Config): Promise<Finding[]> {
   }
 }
 
-async function checkRedis({ renew_intent: { enabled, redis } }: Config): Promise<Finding[]> {
-  if (!enabled || !redis.enabled || redis.dsn === undefined) return [];
+async function checkRedis({
+  runtime,
+  renew_intent: { enabled, redis },
+}: Config): Promise<Finding[]> {
+  // On Kubernetes it also keeps histories and failed creates.
+  const used = enabled || runtime.type === 'kubernetes';
+  if (!used || !redis.enabled || redis.dsn === undefined) return [];
   const { connectRedis, redactDsn, whenReady } = await import('../../shared/redis.ts');
   const client = connectRedis(redis.dsn);
   const where = redactDsn(redis.dsn);

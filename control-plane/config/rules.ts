@@ -1,5 +1,6 @@
 import { BlockList, isIP } from 'node:net';
 import type { JsonObject } from '../../shared/json.ts';
+import { isKeyId } from '../../shared/signature.ts';
 import { messageOf } from '../../shared/logger.ts';
 import { parseRedisDsn } from '../../shared/redis-dsn.ts';
 import type { Problem } from './problem.ts';
@@ -120,7 +121,7 @@ function* signingRules({ mode, secure_access: signing }: Config['ingress']): Pro
   }
   const key = 'ingress.secure_access.keys';
   const ids = signing.keys.map((entry) => entry.key_id);
-  if (ids.some((id) => !/^[0-9a-z]$/.test(id)) || new Set(ids).size < ids.length) {
+  if (!ids.every(isKeyId) || new Set(ids).size < ids.length) {
     yield { key, text: 'must each have a key_id of their own, one character of 0-9 or a-z.' };
   }
   if (signing.keys.some((entry) => !BASE64.test(entry.key))) {

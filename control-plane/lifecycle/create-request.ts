@@ -1,5 +1,8 @@
 import type { IdlePolicy } from '../../shared/idle-policy.ts';
 
+/** What SDKs send, and a snapshot gets, when the caller has nothing to run. */
+export const IDLE_ENTRYPOINT: readonly string[] = ['tail', '-f', '/dev/null'];
+
 /** A create request whose runtime-independent rules have been checked. */
 export interface CreateRequest extends LaunchSpec {
   readonly snapshotId?: string;

@@ -1,9 +1,8 @@
 import { createHash, createHmac, randomBytes } from 'node:crypto';
 import { isJsonObject } from '../../shared/json.ts';
+import { EXTENSION_PREFIX } from '../runtimes/prefixes.ts';
 import type { CreateRequest } from './create-request.ts';
 import type { Operation, Sandbox } from './sandbox.ts';
-
-const ECHOED_EXTENSION = 'opensandbox.extensions.';
 
 export function newSandbox(
   id: string,
@@ -12,7 +11,7 @@ export function newSandbox(
   now: number,
 ): Sandbox {
   const extensions = Object.entries(request.extensions).filter(([key]) =>
-    key.startsWith(ECHOED_EXTENSION),
+    key.startsWith(EXTENSION_PREFIX),
   );
   return {
     id,

@@ -49,6 +49,9 @@ export interface Inventory {
   tidy?(isKnown: (id: string) => Promise<boolean>): Promise<void>;
 }
 
+/** The most that `logs` reads, however much a sandbox has written. */
+export const MAX_LOG_BYTES = 4 * 1024 * 1024;
+
 /** Plain text for people, with secrets masked. */
 export interface Diagnostics {
   logs(sandbox: Sandbox, options: { tail: number; sinceSeconds?: number }): Promise<string>;

@@ -1,6 +1,10 @@
 import type { Config } from '../../config/schema.ts';
 import { invalidParameter } from '../../errors.ts';
-import type { CreateRequest, Platform } from '../../lifecycle/create-request.ts';
+import {
+  IDLE_ENTRYPOINT,
+  type CreateRequest,
+  type Platform,
+} from '../../lifecycle/create-request.ts';
 import { parseBytes, parseCpu } from '../../runtimes/quantity.ts';
 import { quote } from '../errors.ts';
 import { readInput } from '../input.ts';
@@ -12,9 +16,6 @@ import { readVolumes } from './volumes.ts';
 
 /** A hundred years: the deadline is still a date that every client can parse. */
 const MAX_TIMEOUT_SECONDS = 3_153_600_000;
-
-/** A restored sandbox that names no entrypoint just stays up. */
-const IDLE_ENTRYPOINT = ['tail', '-f', '/dev/null'];
 
 /** Checks a create call's parsed JSON, by every rule that holds on all runtimes. Throws `ApiError`. */
 export function parseCreateRequest(json: unknown, config: Config): CreateRequest {

@@ -2,15 +2,13 @@ import { Writable, type Readable } from 'node:stream';
 import { finished } from 'node:stream/promises';
 import type { ContainerInspectInfo } from 'dockerode';
 import type { Sandbox } from '../../lifecycle/sandbox.ts';
-import type { Diagnostics } from '../runtime.ts';
+import { MAX_LOG_BYTES, type Diagnostics } from '../runtime.ts';
 import type { Containers, Inspection } from './engine/containers.ts';
 import type { Engine } from './engine/engine.ts';
 import { failAs } from './errors.ts';
 import { ownAddress, publishedPorts } from './network/network.ts';
 import { engineTime } from './observation.ts';
 
-/** A sandbox decides how long its lines are. */
-const MAX_LOG_BYTES = 4 * 1024 * 1024;
 const SECRET_NAME = /SECRET|TOKEN|PASSWORD|KEY/i;
 
 const failed = failAs('DOCKER::SANDBOX_QUERY_FAILED', 'Cannot read the diagnostics');

@@ -1,16 +1,13 @@
 import type { CoreV1Event, V1Container, V1Pod } from '@kubernetes/client-node';
 import { PODS } from '../../../shared/kubernetes/resources.ts';
 import type { Sandbox } from '../../lifecycle/sandbox.ts';
-import type { Diagnostics } from '../runtime.ts';
+import { MAX_LOG_BYTES, type Diagnostics } from '../runtime.ts';
 import type { Cluster } from './cluster.ts';
 import { explained, unless } from './errors.ts';
 import { mainOf } from './manifest/pod.ts';
 import { findEvents, findPod } from './pods.ts';
 import { containersOf, describeContainer } from './start-failure.ts';
 import type { Workloads } from './watch/workloads.ts';
-
-/** A sandbox chooses how long its lines are, and must not choose how much memory they take here. */
-const MAX_LOG_BYTES = 4 * 1024 * 1024;
 
 /** Shows no environment and no annotations, which is where the secrets are. */
 export class PodDiagnostics implements Diagnostics {

@@ -4,9 +4,7 @@ import { open, rm } from 'node:fs/promises';
 import { join } from 'node:path';
 import { promisify } from 'node:util';
 import type { Command } from './process-group.ts';
-
-/** The most that `logs` reads, however much a sandbox has written. */
-const MAX_LOG_BYTES = 4 * 1024 * 1024;
+import { MAX_LOG_BYTES } from '../runtime.ts';
 
 /** `pid` and `exit` are the group leader's; `frozen` and `stopped` are marks left by the server. */
 type Note = 'pid' | 'exit' | 'frozen' | 'stopped';

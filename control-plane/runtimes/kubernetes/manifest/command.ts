@@ -1,9 +1,7 @@
 import type { V1EnvVar } from '@kubernetes/client-node';
 import { join, split } from 'shlex';
 import { BOOTSTRAP } from '../../execd-layout.ts';
-
-/** What SDKs send when the caller names no entrypoint. A pool's pod idles without being told to. */
-const IDLE_ENTRYPOINT = ['tail', '-f', '/dev/null'];
+import { IDLE_ENTRYPOINT } from '../../../lifecycle/create-request.ts';
 
 type Env = Readonly<Record<string, string>>;
 
