@@ -44,7 +44,7 @@ export function taskTemplate(entrypoint: readonly string[], env: Env): TaskTempl
 }
 
 /** Undoes `taskTemplate`. A task that was written by hand is shown as it is. */
-export function entrypointOfTask(task: TaskTemplate | undefined): string[] {
+export function entrypointOfTask(task: TaskTemplate | undefined): readonly string[] {
   const command = task?.spec?.process?.command ?? IDLE_ENTRYPOINT;
   const script = command[2];
   if (!script?.startsWith(`${BOOTSTRAP} `) || !script.endsWith(' &')) return command;
@@ -55,7 +55,7 @@ export function entrypointOfTask(task: TaskTemplate | undefined): string[] {
   }
 }
 
-function withoutBootstrap(command: readonly string[]): string[] {
+function withoutBootstrap(command: readonly string[]): readonly string[] {
   // Older releases of OpenSandbox kept the script in a subfolder.
   const wrapped = /^\/opt\/opensandbox\/(bin\/)?bootstrap\.sh$/.test(command[0] ?? '');
   return command.slice(wrapped ? 1 : 0);
