@@ -30,8 +30,8 @@ export const run: Benchmark = async ({ quick }) => {
   if (quick) console.log('A quick run measures Node before its compiler has warmed up.');
   const schedule: Schedule = quick
     ? { rounds: 1, seconds: 1, warmUpSeconds: 1 }
-    : { rounds: 5, seconds: 3, warmUpSeconds: 4 };
-  const brief = quick ? schedule : { ...schedule, seconds: 2, warmUpSeconds: 2 };
+    : { rounds: 9, seconds: 2, warmUpSeconds: 4 };
+  const brief = quick ? schedule : { ...schedule, rounds: 5, warmUpSeconds: 2 };
   await withScope(async (scope) => {
     const { dsn: redisDsn } = await startRedis(scope);
     const [files, app] = [await startStaticOrigin(scope), await startAppOrigin(scope)];
@@ -61,7 +61,7 @@ export const run: Benchmark = async ({ quick }) => {
       },
       schedule,
     );
-    const options = await costOfOptions(smallLoad, redisDsn, schedule, quick ? 1 : 3);
+    const options = await costOfOptions(smallLoad, redisDsn, schedule, quick ? 1 : 5);
 
     const connections = LARGE_CONNECTIONS;
     const download = wrkLoad(scope, { routes: [toFiles], connections, path: '/large' });

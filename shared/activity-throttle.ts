@@ -1,3 +1,5 @@
+// The global of this name is behind a getter, which every request would call.
+import { performance } from 'node:perf_hooks';
 import { LRUCache } from 'lru-cache';
 import { MAX_INTENT_AGE_MS, type Intent } from './intent.ts';
 import type { Route } from './route.ts';

@@ -23,6 +23,8 @@ export type Router = (head: RequestHead) => Destination | RouteProblem;
 const MAX_ID_LENGTH = 253;
 const SIGNATURE_LENGTH = 9;
 
+const [DASH, DOT, COLON] = [45, 46, 58];
+
 const NO_HOST = "missing header 'Opensandbox-Ingress-To' or 'Host'";
 const BAD_HOST = "invalid ingress route: invalid host: expected '<sandbox-id>-<sandbox-port>'";
 const BAD_PATH =
@@ -39,15 +41,15 @@ export const routeByHeader: Router = (head) => {
 
   const start = host.startsWith('http://') ? 7 : host.startsWith('https://') ? 8 : 0;
   let end = endOfLabel(host, start);
-  let dash = host.lastIndexOf('-', end - 1);
+  let dash = lastDash(host, end);
   let signed: Destination['signed'];
   if (end - dash - 1 === SIGNATURE_LENGTH && dash > start) {
-    const before = host.lastIndexOf('-', dash - 1);
+    const before = lastDash(host, dash);
     const [expires, signature] = [host.slice(before + 1, dash), host.slice(dash + 1, end)];
     signed = { expires, signature, path: head.url };
     if (before <= start || !isRouteSignature(signed)) return BAD_PORT;
     end = before;
-    dash = host.lastIndexOf('-', end - 1);
+    dash = lastDash(host, end);
   }
   if (dash <= start) return BAD_HOST;
   if (dash - start > MAX_ID_LENGTH) return LONG_ID;
@@ -84,8 +86,17 @@ function restFrom(url: string, at: number): string {
 }
 
 function endOfLabel(host: string, from: number): number {
-  let at = from;
-  while (at < host.length && host[at] !== '.' && host[at] !== ':') at++;
+  for (let at = from; at < host.length; at++) {
+    const code = host.charCodeAt(at);
+    if (code === DOT || code === COLON) return at;
+  }
+  return host.length;
+}
+
+/** `lastIndexOf` would leave compiled code, for the sake of a few characters. */
+function lastDash(host: string, before: number): number {
+  let at = before - 1;
+  while (at >= 0 && host.charCodeAt(at) !== DASH) at--;
   return at;
 }
 

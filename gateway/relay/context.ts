@@ -1,3 +1,4 @@
+import { performance } from 'node:perf_hooks';
 import { textAnswer } from '../../shared/answers.ts';
 import type { OwnListeners } from '../../shared/forward/connector.ts';
 import type { Answer } from '../../shared/forward/exchange.ts';

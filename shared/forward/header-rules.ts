@@ -71,12 +71,13 @@ export function requestHeaders(
   { head, framing }: Request,
   { target, requestHeaders: extra }: Exchange,
   policy: HeaderPolicy,
+  targetAuthority = authority(target.host, target.port),
 ): string[] {
   const { rawHeaders, peer } = head;
   const trusted = policy.trusted.has(peer);
   const dropped = droppedByName(rawHeaders);
   const replaced = extra && new NameSet(pairsOf(extra).map(([name]) => name));
-  const fields = ['Host', authority(target.host, target.port)];
+  const fields = ['Host', targetAuthority];
   let chain = '';
   let host: string | undefined;
   let proto: string | undefined = head.tls ? 'https' : 'http';

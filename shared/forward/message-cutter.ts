@@ -1,6 +1,7 @@
 const CR = 13;
 const LF = 10;
 const BLANK_LINE = Buffer.from('\r\n\r\n');
+const SHORT_HEAD = 512;
 
 /**
  * Cuts a byte stream where a head or a body may end, so that a parser is never given the start of
@@ -35,7 +36,7 @@ export class MessageCutter {
     let at = 0;
     this.atBoundary = true;
     while (this.#matched > 0 && at < chunk.length) if (this.#step(chunk[at++])) return at;
-    const found = chunk.indexOf(BLANK_LINE, at);
+    const found = indexOfBlankLine(chunk, at);
     if (found !== -1) return found + BLANK_LINE.length;
     this.atBoundary = false;
     for (at = Math.max(at, chunk.length - 3); at < chunk.length; at++) this.#step(chunk[at]);
@@ -49,6 +50,19 @@ export class MessageCutter {
     this.#matched = 0;
     return true;
   }
+}
+
+/** Within a usual head, a loop that skips ahead is faster than a call into C++. */
+function indexOfBlankLine(chunk: Buffer, from: number): number {
+  const end = Math.min(chunk.length, from + SHORT_HEAD);
+  for (let last = from + 3; last < end;) {
+    const byte = chunk[last];
+    if (byte === LF && chunk[last - 1] === CR && chunk[last - 2] === LF && chunk[last - 3] === CR) {
+      return last - 3;
+    }
+    last += byte === CR ? 1 : byte === LF ? 2 : 4;
+  }
+  return end === chunk.length ? -1 : chunk.indexOf(BLANK_LINE, end - 3);
 }
 
 export const NO_BYTES: Buffer = Buffer.alloc(0);

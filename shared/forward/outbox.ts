@@ -11,7 +11,7 @@ const CAPACITY = 64 * 1024;
 const MAX_GATHERED = 16 * 1024;
 
 /** Up to this length a loop is faster than a call into C++. */
-const SHORT_TEXT = 48;
+const SHORT_TEXT = 64;
 
 const [CR, LF, COLON, SPACE] = [13, 10, 58, 32];
 

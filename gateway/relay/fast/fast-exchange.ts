@@ -1,3 +1,4 @@
+import { performance } from 'node:perf_hooks';
 import { answerBytes } from '../../../shared/forward/answer.ts';
 import { connect } from '../../../shared/forward/connector.ts';
 import type { Framing } from '../../../shared/forward/framing.ts';
@@ -173,12 +174,18 @@ export class FastExchange implements LinkUser {
   #sendHead(link: SandboxLink, pass: Pass): void {
     const request = this.#request;
     const { transferEncoding } = request.framing;
-    const fields = rules.requestHeaders(request, pass, this.#context.relay.forwarder.policy);
+    const fields = rules.requestHeaders(
+      request,
+      pass,
+      this.#context.relay.forwarder.policy,
+      link.authority,
+    );
     if (transferEncoding !== undefined) fields.push('Transfer-Encoding', transferEncoding);
     this.#link = link;
     link.expectResponse(this, request.head.method);
     // In parts, because a joined string would first be copied to make it flat.
-    link.wire.writeText(`${request.head.method} `);
+    link.wire.writeText(request.head.method);
+    link.wire.writeText(' ');
     link.wire.writeText(pass.path);
     link.wire.writeHead(' HTTP/1.1', fields);
     if (this.#requestRead) this.#awaitHead();

@@ -10,7 +10,7 @@ import { checkResponse, reusableForMs } from '../../../shared/forward/response.t
 import type { ResponseHead } from '../../../shared/forward/response.ts';
 import type { SendFailure } from '../../../shared/forward/upstream.ts';
 import type { Wire, WireReader } from '../../../shared/forward/wire.ts';
-import type { Target } from '../../../shared/route.ts';
+import { authority, type Target } from '../../../shared/route.ts';
 import { MessageParser } from './llhttp.ts';
 
 /** Hears one response, already checked. Any call may destroy the link. */
@@ -33,6 +33,8 @@ const NO_TRAILERS: readonly string[] = [];
 /** The fast lane's connection to a sandbox. It reads responses; its user writes the requests. */
 export class SandboxLink implements WireReader, Poolable {
   readonly target: Target;
+  /** Kept, because making and flattening it shows in the profile of a request. */
+  readonly authority: string;
   readonly ticket: number;
   readonly wire: Wire;
   idleUntil = 0;
@@ -51,6 +53,7 @@ export class SandboxLink implements WireReader, Poolable {
   /** `wire` has connected. */
   constructor(target: Target, ticket: number, wire: Wire, limits: ForwardLimits) {
     this.target = target;
+    this.authority = authority(target.host, target.port);
     this.ticket = ticket;
     this.wire = wire;
     this.#limits = limits;

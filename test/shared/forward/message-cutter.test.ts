@@ -18,3 +18,10 @@ t.test('blank lines are found wherever the reads end', async (t) => {
   });
   t.doesNotThrow(() => fc.assert(findsThemAll, { seed: 1, numRuns: 3000 }));
 });
+
+t.test('a blank line is found at any distance into one read', async (t) => {
+  const lengths = Array.from({ length: 1100 }, (_, length) => length);
+  const cutAt = (length: number) =>
+    new MessageCutter().cut(Buffer.from(`${'a'.repeat(length)}\r\n\r\nrest`)).length - 4;
+  t.strictSame(lengths.map(cutAt), lengths);
+});
