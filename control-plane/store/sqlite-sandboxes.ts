@@ -1,3 +1,4 @@
+import { setImmediate as nextTurn } from 'node:timers/promises';
 import { asApiError, type ApiError } from '../errors.ts';
 import type { Activity, Sandbox } from '../lifecycle/sandbox.ts';
 import type { Database } from './database.ts';
@@ -28,6 +29,12 @@ const SQL = {
 
 type Statement = ReturnType<Database['connection']['prepare']>;
 
+interface Batch {
+  /** Each says whether it changed a row. */
+  writes: (() => boolean)[];
+  results: Promise<boolean[]>;
+}
+
 interface Row {
   id: string;
   revision: number;
@@ -40,6 +47,7 @@ export class SqliteSandboxStore implements SandboxStore {
   readonly #sandboxes = new Map<string, Sandbox>();
   readonly #listeners = new Set<StoreListener>();
   #seen = 0;
+  #batch: Batch | undefined;
   #outage: ApiError | undefined;
 
   constructor(database: Database) {
@@ -114,14 +122,25 @@ export class SqliteSandboxStore implements SandboxStore {
     return () => this.#listeners.delete(listener);
   }
 
+  /** The writes of one turn of the event loop share a commit, which costs more than they do. */
   async #write(statement: keyof typeof SQL, parameters: (string | number)[]): Promise<boolean> {
+    const { writes, results } = (this.#batch ??= this.#startBatch());
+    const position = writes.push(() => this.#statements[statement].run(parameters).changes > 0) - 1;
+    return (await results)[position] === true;
+  }
+
+  #startBatch(): Batch {
+    const writes: Batch['writes'] = [];
+    return { writes, results: nextTurn().then(() => this.#commit(writes)) };
+  }
+
+  async #commit(writes: Batch['writes']): Promise<boolean[]> {
+    this.#batch = undefined;
     try {
-      const { changes } = await this.#database.run(() =>
-        this.#statements[statement].run(parameters),
-      );
+      const results = await this.#database.run(() => writes.map((write) => write()));
       this.#outage = undefined;
       await this.refresh();
-      return changes > 0;
+      return results;
     } catch (error) {
       throw (this.#outage = asApiError(error));
     }

@@ -15,6 +15,7 @@ import { tempFolder, type Scope } from '../../support/scope.ts';
 
 type Call = 'create' | 'stop' | 'start' | 'remove';
 
+const WAKE_TURNS = 8;
 const log = createLogger('silent');
 
 /**
@@ -111,12 +112,13 @@ export class Simulation {
         alive[(n + this.monotonic / 500) % alive.length].handle(payload),
       ),
     );
+    // A wake goes on in the background, a turn for each write. Simulated time must not outrun it.
+    for (let turn = 0; payloads.length > 0 && turn < WAKE_TURNS; turn++) await nextTurn();
   }
 
   async use(sandboxId: string, wake?: boolean) {
     this.push({ sandboxId, observedAt: this.wall, wake });
     await this.deliver();
-    await nextTurn();
   }
 
   /** Lets every replica act on what is due, all at once. */
