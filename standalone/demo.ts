@@ -13,6 +13,7 @@ import type { Sandbox } from '../control-plane/lifecycle/sandbox.ts';
 import { statusOf } from '../control-plane/lifecycle/status.ts';
 import { API_KEY_HEADER } from '../shared/header-names.ts';
 import { createLogger, messageOf } from '../shared/logger.ts';
+import { accepts } from '../shared/wake/port-probe.ts';
 import {
   DEFAULT_PORTS,
   freePort,
@@ -39,12 +40,17 @@ export async function runDemo(given: Partial<Ports>, stopping: AbortSignal): Pro
   };
   const folder = mkdtempSync(join(tmpdir(), 'opensandbox-edge-'));
   const config = localConfig(folder, randomBytes(16).toString('hex'), ports);
-  config.renew_intent.min_interval_seconds = INTERVAL_SECONDS;
+  // Shorter than the interval, so that no intent just misses the end of a cooldown.
+  config.renew_intent.min_interval_seconds = INTERVAL_SECONDS - 1;
   config.server.timeout_graceful_shutdown = 0;
 
   let edge: Edge | undefined;
   try {
-    const flags = [`--port=${ports.gatewayPort}`, '--drain-timeout=0s'];
+    const flags = [
+      `--port=${ports.gatewayPort}`,
+      `--renew-intent-min-interval=${INTERVAL_SECONDS}`,
+      '--drain-timeout=0s',
+    ];
     edge = await startEdge(config, flags, createLogger('error'));
     await perform(edge, config, stopping);
   } catch (error) {
@@ -76,7 +82,9 @@ async function perform(edge: Edge, config: Config, signal: AbortSignal): Promise
     requests++;
     return reply.statusCode;
   };
-  for (let tries = 0; (await visit()) !== 200; tries++) {
+  // Not through the gateway, so that the first renewal comes when there is somebody to see it.
+  const app = { host: LOOPBACK, port, pathPrefix: '', instance: id };
+  for (let tries = 0; !(await accepts(app, false)); tries++) {
     if (tries === 300) throw new Error("the demo's web sandbox does not answer");
     await sleep(50, undefined, { signal });
   }
