@@ -211,7 +211,8 @@ await t.test(
     t.match(await partNames(engine), [/^sandbox-execd-/]);
     await server.restart();
     await onlyPartsOf([]);
-    t.same(await listed(), []);
+    // The sweep may remove the container before the scheduler has removed the record.
+    t.ok(await eventually('the record to go', async () => (await listed()).length === 0));
   },
 );
 
