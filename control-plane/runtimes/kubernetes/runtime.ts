@@ -89,12 +89,10 @@ export class KubernetesRuntime implements Runtime {
     const workload = await workloads.readById(id);
     if (workload?.record === undefined) return;
     const { operation, ending } = workload.record;
-    // A create that failed stays to be read, so its record has to outlive the object.
-    if (operation?.acknowledged === true && ending === undefined) {
-      await store.drafts.put(undefined, workload.record);
-    }
     await claims?.expire(workload);
-    await workloads.delete(workload.name, workload.uid);
+    // A create that failed stays to be read, so its record has to outlive the object.
+    if (operation?.acknowledged === true && ending === undefined) await store.disembody(workload);
+    else await workloads.delete(workload.name, { uid: workload.uid });
   }
 
   async #setPaused(id: string, paused: boolean): Promise<Observation> {

@@ -30,11 +30,15 @@ export interface ClusterOptions {
   agentVersion?: AgentVersion;
 }
 
-/** Returns whether it has taken the request. One that none takes goes to the real API server. */
+/**
+ * Returns whether it has taken the request. One that none takes goes to the real API server, as
+ * does one that is taken and later passed on.
+ */
 export type Handler = (
   call: ApiCall,
   request: IncomingMessage,
   response: ServerResponse,
+  passOn: () => void,
 ) => boolean;
 
 export interface Cluster {
@@ -90,8 +94,9 @@ export async function startCluster(scope: Scope, options: ClusterOptions = {}): 
     front = https.createServer({ cert, key, keepAliveTimeout: 90_000 }, (request, response) => {
       const call = readCall(request);
       calls.push(call);
-      const taken = [...handlers].reverse().some((handler) => handler(call, request, response));
-      if (!taken) relay(back, request, response);
+      const passOn = () => relay(back, request, response);
+      const takes = (handler: Handler) => handler(call, request, response, passOn);
+      if (![...handlers].reverse().some(takes)) passOn();
     });
     await once(front.listen(port, '127.0.0.1'), 'listening');
     for (const resource of installed) await served(resource);

@@ -114,6 +114,18 @@ export class KubernetesStore implements SandboxStore {
     throw kubernetesError('KUBERNETES::API_ERROR', `The name ${name} belongs to another object`);
   }
 
+  /** Turns an object back into a draft. Safe to repeat. */
+  async disembody({ id, uid }: Workload): Promise<void> {
+    for (;;) {
+      const workload = await this.#workloads.readById(id);
+      if (workload?.record === undefined || workload.uid !== uid) return;
+      const draft = await this.drafts.put(await this.drafts.load(id), workload.record);
+      // What is written to the object after this copy must not go with it: a DELETE, above all.
+      const copied = { uid, resourceVersion: workload.version };
+      if (draft !== undefined && (await this.#workloads.delete(workload.name, copied))) return;
+    }
+  }
+
   async remove(id: string): Promise<void> {
     await this.drafts.take(id);
   }

@@ -126,12 +126,13 @@ export class Collection<O extends KubernetesObject, T extends Versioned> {
     return unless(call, 'Conflict', 'NotFound');
   }
 
-  /** Spares an object that has taken the name since. */
-  async delete(name: string, uid: string): Promise<void> {
+  /** Resolves to `false`, and deletes nothing, if the object no longer meets the preconditions. */
+  async delete(name: string, preconditions: DeleteOptions['preconditions']): Promise<boolean> {
     const { client, namespace } = this.#cluster;
-    const options: DeleteOptions = { gracePeriodSeconds: 0, preconditions: { uid } };
-    await unless(client.delete(this.resource, namespace, name, options), 'Conflict');
+    const options: DeleteOptions = { gracePeriodSeconds: 0, preconditions };
+    const found = await unless(client.delete(this.resource, namespace, name, options), 'Conflict');
     await this.read(name);
+    return found !== undefined;
   }
 
   /** Lists if there is no watch. A cache that has lost touch is trying to list already. */

@@ -101,6 +101,27 @@ await t.test('a change to a draft is not lost while its object is being made', a
   t.same(sandbox.metadata, { late: 'yes' });
 });
 
+await t.test(
+  "a change to a failed create's object is not lost while that is removed",
+  async (t) => {
+    const backend = await open(t, 'undoer');
+    const { store, runtime } = backend;
+    const made = await create(backend);
+    const operation = { ...made.operation!, acknowledged: true };
+    const sandbox = (await store.replace(made, { ...made, operation }))!;
+    const unmount = cluster.mount((call, _request, _response, passOn) => {
+      if (call.caller !== 'undoer' || call.verb !== 'delete') return false;
+      unmount();
+      const late = { ...sandbox, ending: 'deleted', metadata: { late: 'yes' } } as const;
+      void store.replace(sandbox, late).then(passOn);
+      return true;
+    });
+    await runtime.remove(sandbox);
+    t.equal(await runtime.observe(sandbox), undefined, 'the object has gone');
+    t.has(await store.load(sandbox.id), { ending: 'deleted', metadata: { late: 'yes' } });
+  },
+);
+
 for (const how of ['the watch is silent', 'the informer is off']) {
   await t.test(`a replica creates, and reads its own writes, when ${how}`, async (t) => {
     const off = how.endsWith('off');
