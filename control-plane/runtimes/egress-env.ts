@@ -5,14 +5,13 @@ import type { LaunchSpec } from '../lifecycle/create-request.ts';
 export const EGRESS_PORT = 18_080;
 
 const PREFIX = 'OPENSANDBOX_EGRESS_';
-const TRANSPARENT = `${PREFIX}MITMPROXY_TRANSPARENT`;
+export const CREDENTIAL_PROXY_FLAG = `${PREFIX}MITMPROXY_TRANSPARENT`;
 
 /** What a request may set on the sidecar. The rest would let it undo its own policy. */
 const TUNABLE = [
   'LOG_LEVEL',
   'DNS_UPSTREAM_TIMEOUT',
   'MITMPROXY_SSL_INSECURE',
-  'MITMPROXY_TRANSPARENT',
   'MITMPROXY_EXTRA_PORTS',
   'DENY_WEBHOOK',
   'METRICS_EXTRA_ATTRS',
@@ -20,7 +19,9 @@ const TUNABLE = [
   'CREDENTIAL_VAULT_REQUIRE_SCOPED_MATCH',
   'CREDENTIAL_VAULT_TRUSTED_PROXY_CIDRS',
   'POLICY_FILE',
-].map((name) => PREFIX + name);
+]
+  .map((name) => PREFIX + name)
+  .concat(CREDENTIAL_PROXY_FLAG);
 
 type Env = Record<string, string>;
 
@@ -29,7 +30,7 @@ export function splitEnv(spec: LaunchSpec): { main: Env; sidecar: Env } {
   if (spec.networkPolicy === undefined) return { main: spec.env, sidecar: {} };
   const all = Object.entries({
     ...spec.env,
-    ...(spec.credentialProxy && { [TRANSPARENT]: 'true' }),
+    ...(spec.credentialProxy && { [CREDENTIAL_PROXY_FLAG]: 'true' }),
   });
   const sidecar = all.filter(([name]) => name.startsWith(PREFIX));
   const refused = sidecar.find(([name]) => !TUNABLE.includes(name));
@@ -37,7 +38,7 @@ export function splitEnv(spec: LaunchSpec): { main: Env; sidecar: Env } {
     throw invalidParameter(`env.${refused[0]} cannot be set. These can: ${TUNABLE.join(', ')}.`);
   }
   // The sandbox has to know of the proxy too, to trust its certificate.
-  const main = all.filter(([name]) => !name.startsWith(PREFIX) || name === TRANSPARENT);
+  const main = all.filter(([name]) => !name.startsWith(PREFIX) || name === CREDENTIAL_PROXY_FLAG);
   return { main: Object.fromEntries(main), sidecar: Object.fromEntries(sidecar) };
 }
 

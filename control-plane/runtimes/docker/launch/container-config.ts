@@ -2,18 +2,12 @@ import type { ContainerCreateOptions, HostConfig, ImageInspectInfo } from 'docke
 import type { Config } from '../../../config/schema.ts';
 import type { LaunchSpec } from '../../../lifecycle/create-request.ts';
 import type { Sandbox } from '../../../lifecycle/sandbox.ts';
-import { sidecarEnv, splitEnv } from '../../egress-env.ts';
+import { CREDENTIAL_PROXY_FLAG, sidecarEnv, splitEnv } from '../../egress-env.ts';
 import { splitEntrypoint } from '../../entrypoint.ts';
 import { BOOTSTRAP, EXECD_FOLDER, ISOLATION_FOLDER, wantsIsolation } from '../../execd-layout.ts';
 import type { EngineInfo } from '../engine/engine.ts';
 import { blankReserved, LABEL, present, recordLabels, type Labels } from '../labels.ts';
-import {
-  CREDENTIAL_PROXY_FLAG,
-  EXECD_PORT,
-  HTTP_PORT,
-  usesCredentialProxy,
-  type PortMap,
-} from '../network/network.ts';
+import { EXECD_PORT, HTTP_PORT, usesCredentialProxy, type PortMap } from '../network/network.ts';
 import type { Mounts } from '../volumes/volumes.ts';
 import { limitSettings } from './limits.ts';
 

@@ -2,7 +2,7 @@ import type { ContainerInspectInfo } from 'dockerode';
 import { authority, type PublishedPorts } from '../../../../shared/route.ts';
 import type { Config } from '../../../config/schema.ts';
 import type { Location, Observation, Sandbox } from '../../../lifecycle/sandbox.ts';
-import { EGRESS_PORT } from '../../egress-env.ts';
+import { CREDENTIAL_PROXY_FLAG, EGRESS_PORT } from '../../egress-env.ts';
 import { BOOTSTRAP } from '../../execd-layout.ts';
 import { hasSidecar, type Inspection } from '../engine/containers.ts';
 import { dockerError } from '../errors.ts';
@@ -11,8 +11,6 @@ import type { Hosts } from './hosts.ts';
 
 export const EXECD_PORT = 44_772;
 export const HTTP_PORT = 8080;
-
-export const CREDENTIAL_PROXY_FLAG = 'OPENSANDBOX_EGRESS_MITMPROXY_TRANSPARENT';
 
 /** Sandbox port to host port. */
 export type PortMap = Readonly<Record<number, number>>;
