@@ -1,5 +1,5 @@
-/* global document */
 // Draws the running totals of intents and renewals over the last two minutes.
+import { $ } from './view.js';
 
 const WINDOW_MS = 120_000;
 const [WIDTH, TOP, BOTTOM] = [600, 4, 98];
@@ -20,7 +20,8 @@ const SERIES = [
 let samples = [];
 
 /** Takes the text of /metrics. */
-export function plot(metrics, now = Date.now()) {
+export function plot(metrics) {
+  const now = Date.now();
   const totals = SERIES.map(({ pattern }) =>
     [...metrics.matchAll(pattern)].reduce((sum, [, value]) => sum + Number(value), 0),
   );
@@ -36,7 +37,7 @@ export function plot(metrics, now = Date.now()) {
       const x = WIDTH * (1 - (now - sample.at) / WINDOW_MS);
       return `${x} ${BOTTOM - ((BOTTOM - TOP) * rise(sample, index)) / scale}`;
     });
-    document.querySelector(`#plot .${name}`).setAttribute('d', `M${points.join('L')}`);
-    document.querySelector(count).textContent = rise(samples.at(-1), index).toLocaleString();
+    $(`#plot .${name}`).setAttribute('d', `M${points.join('L')}`);
+    $(count).textContent = rise(samples.at(-1), index).toLocaleString();
   });
 }
