@@ -4,6 +4,8 @@ import t from 'tap';
 import { parseConfig } from '../../../control-plane/config/load.ts';
 import { configKeys } from '../../../control-plane/config/shape.ts';
 import { VARIABLES } from '../../../control-plane/config/sources.ts';
+import { renewalToml, startServer } from '../../support/control-plane.ts';
+import { freePort } from '../../support/ports.ts';
 import { ROOT } from '../../support/programs.ts';
 
 const readPage = (name: string) => readFileSync(join(ROOT, 'docs', name), 'utf8');
@@ -70,4 +72,25 @@ t.test('the manual lists every error code, with its status', async (t) => {
   }
   const listed = rowsUnder('Errors', 'api.md').map(([code, status]) => `${code} ${status}`);
   t.same(listed.toSorted(), [...codes].toSorted());
+});
+
+t.test('the manual lists every metric, with its labels', async (t) => {
+  // The queue's gauges need Redis to be configured, but not to answer.
+  const toml = renewalToml(`redis://127.0.0.1:${await freePort()}/0`);
+  const server = await startServer(t, { toml });
+  // Some series begin with their first event: an SDK's report, and any request.
+  const report = { eventType: 'sandbox.create', createDurationMs: 1, success: true };
+  await server.call('POST', '/v1/metrics/events', report);
+  const scrape: string = (await server.call('GET', '/metrics')).body;
+
+  const exported = [...scrape.matchAll(/^# TYPE (\w+)/gm)].map(([, name]) => {
+    // A histogram's count has its labels, without the `le` of its buckets.
+    const [, pairs = ''] = new RegExp(`^${name}(?:_count)?\\{(.*)\\}`, 'm').exec(scrape) ?? [];
+    const labels = [...pairs.matchAll(/(\w+)="/g)].map(([, label]) => `\`${label}\``);
+    return `\`${name.replace('opensandbox_server_', '')}\` ${labels.join(', ')}`;
+  });
+  const listed = rowsUnder('Metrics and readiness', 'operations.md').map(
+    ([name, labels]) => `${name} ${labels}`,
+  );
+  t.same(listed.toSorted(), exported.toSorted());
 });
