@@ -1,4 +1,4 @@
-import { mkdirSync, readFileSync, writeFileSync } from 'node:fs';
+import { mkdirSync, writeFileSync } from 'node:fs';
 import { availableParallelism } from 'node:os';
 import { join } from 'node:path';
 import fc from 'fast-check';
@@ -9,6 +9,7 @@ import { duration } from '../../gateway/flags/values.ts';
 import { REFUSALS } from '../../gateway/phases/refusals.ts';
 import { METRICS } from '../../gateway/telemetry/metric-names.ts';
 import { usableCpus } from '../../gateway/workers/usable-cpus.ts';
+import { rowsUnder } from '../support/manual.ts';
 import { tempFolder } from '../support/scope.ts';
 import { holds } from './harness.ts';
 
@@ -197,29 +198,18 @@ t.test("auto workers respect a container's CPU quota", async (t) => {
 });
 
 t.test("the manual's tables are those of the code", async (t) => {
-  const manual = readFileSync(new URL('../../docs/gateway.md', import.meta.url), 'utf8');
-  const rowsUnder = (heading: string) =>
-    manual
-      .split(/^## /m)
-      .find((section) => section.startsWith(`${heading}\n`))!
-      .split('\n')
-      .filter((line) => line.startsWith('| `'))
-      .map((line) =>
-        line
-          .split('|')
-          .slice(1, -1)
-          .map((cell) => cell.replaceAll('`', '').trim()),
-      );
+  const rows = (heading: string) =>
+    rowsUnder(heading, 'gateway.md').map((row) => row.map((cell) => cell.replaceAll('`', '')));
   t.same(
-    rowsUnder('Flags'),
+    rows('Flags'),
     Object.entries(FLAGS).map(([name, { fallback, help }]) => [`--${name}`, fallback, help]),
   );
   t.same(
-    rowsUnder('Errors'),
+    rows('Errors'),
     Object.entries(REFUSALS).map(([reason, { status, text }]) => [reason, `${status}`, text]),
   );
   t.same(
-    rowsUnder('Metrics').map(([name, type, , help]) => [name, type, help]),
+    rows('Metrics').map(([name, type, , help]) => [name, type, help]),
     Object.entries(METRICS).map(([name, { type, help }]) => [name, type, help]),
   );
 });

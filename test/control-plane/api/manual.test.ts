@@ -1,4 +1,4 @@
-import { readdirSync, readFileSync } from 'node:fs';
+import { readdirSync } from 'node:fs';
 import { basename, join } from 'node:path';
 import t from 'tap';
 import { parseConfig } from '../../../control-plane/config/load.ts';
@@ -6,23 +6,8 @@ import { configKeys } from '../../../control-plane/config/shape.ts';
 import { VARIABLES } from '../../../control-plane/config/sources.ts';
 import { renewalToml, startServer } from '../../support/control-plane.ts';
 import { freePort } from '../../support/ports.ts';
+import { readPage, rowsUnder } from '../../support/manual.ts';
 import { ROOT } from '../../support/programs.ts';
-
-const readPage = (name: string) => readFileSync(join(ROOT, 'docs', name), 'utf8');
-
-/** The cells of the table rows that lie between a heading and the next of its rank. */
-function rowsUnder(heading: string, page: string): string[][] {
-  const section = readPage(page).split(`\n## ${heading}\n`)[1]!.split('\n## ')[0]!;
-  return section
-    .split('\n')
-    .filter((line) => line.startsWith('| `'))
-    .map((line) =>
-      line
-        .split('|')
-        .slice(1, -1)
-        .map((cell) => cell.trim()),
-    );
-}
 
 t.test('the manual lists every config key, with its default and its meaning', async (t) => {
   const expected = configKeys().map(([key, { default: value, description, anyOf }]) => {
