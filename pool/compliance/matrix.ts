@@ -1,7 +1,8 @@
 import assert from 'node:assert/strict';
+import { randomUUID } from 'node:crypto';
 import { DEFAULT_IDLE_TTL_SECONDS } from '../stores/store.ts';
 import { pause } from '../waiting.ts';
-import { LEADER, LONG_TTL_SECONDS, type Trial } from './trial.ts';
+import { LEADER, type Trial } from './trial.ts';
 
 function names(prefix: string, count: number): string[] {
   return Array.from({ length: count }, (_, index) => `${prefix}-${index}`);
@@ -15,7 +16,7 @@ function refusal(call: Promise<unknown>): Promise<unknown> {
 /** The contract of a store, one row for each area. */
 export const MATRIX: Record<string, (trial: Trial) => Promise<void>> = {
   async 'Atomic idle take'(trial) {
-    await trial.lead();
+    await trial.lock();
     for (const [way, take] of trial.takers().entries()) {
       for (const sandboxId of names(`only-${way}`, 10)) {
         await trial.put([sandboxId]);
@@ -26,7 +27,7 @@ export const MATRIX: Record<string, (trial: Trial) => Promise<void>> = {
   },
 
   async 'Idempotent put'(trial) {
-    await trial.lead();
+    await trial.lock();
     await trial.put(['a', 'a']);
     await Promise.all([trial.put(['a']), trial.put(['a'])]);
     await trial.expectCount(1);
@@ -34,7 +35,7 @@ export const MATRIX: Record<string, (trial: Trial) => Promise<void>> = {
   },
 
   async 'Idempotent remove'(trial) {
-    await trial.lead();
+    await trial.lock();
     await trial.put(['a', 'b']);
     for (const sandboxId of ['a', 'a', 'never-put']) {
       await trial.store.removeIdle(trial.pool, sandboxId);
@@ -43,7 +44,7 @@ export const MATRIX: Record<string, (trial: Trial) => Promise<void>> = {
   },
 
   async 'FIFO preference'(trial) {
-    await trial.lead();
+    await trial.lock();
     for (const [way, take] of trial.takers().entries()) {
       // Neither rising nor falling, so that an order by id does not pass.
       const order = ['m', 'z', 'a', 'q', 'c'].map((letter) => `${letter}-${way}`);
@@ -57,20 +58,20 @@ export const MATRIX: Record<string, (trial: Trial) => Promise<void>> = {
 
   async 'Primary lock acquire'(trial) {
     const owners = names('owner', 8);
-    const granted = await Promise.all(owners.map((owner) => trial.lock(owner)));
+    const granted = await Promise.all(owners.map((owner) => trial.tryLock(owner)));
     assert.equal(granted.filter(Boolean).length, 1, 'exactly one contender must get the lock');
-    assert.ok(!(await trial.lock('latecomer')), 'a held lock was given away');
+    assert.ok(!(await trial.tryLock('latecomer')), 'a held lock was given away');
     for (const winner of owners.filter((_, index) => granted[index])) {
       await trial.store.releasePrimaryLock(trial.pool, winner);
     }
-    assert.ok(await trial.lock('latecomer'), 'a released lock was refused');
+    assert.ok(await trial.tryLock('latecomer'), 'a released lock was refused');
   },
 
   async 'Primary lock renew'(trial) {
     const { store, pool } = trial;
     const renew = (ownerId: string): Promise<unknown> =>
-      refusal(store.renewPrimaryLock(pool, ownerId, LONG_TTL_SECONDS));
-    assert.ok(await trial.lock(LEADER, trial.timing.shortTtlSeconds), 'a free lock was refused');
+      refusal(store.renewPrimaryLock(pool, ownerId, trial.longTtlSeconds));
+    await trial.lock(LEADER, pool, trial.shortTtlSeconds);
     assert.ok(await renew(LEADER), 'the owner could not renew');
     assert.ok(!(await renew('other')), 'a non-owner renewed the lock');
     await refusal(store.releasePrimaryLock(pool, 'other'));
@@ -79,34 +80,35 @@ export const MATRIX: Record<string, (trial: Trial) => Promise<void>> = {
   },
 
   async 'Primary lock failover'(trial) {
-    assert.ok(await trial.lock('crashed', trial.timing.shortTtlSeconds), 'a free lock was refused');
+    await trial.lock('crashed', trial.pool, trial.shortTtlSeconds);
     await trial.outlastShortTtl();
-    await trial.eventually(() => trial.lock(LEADER), 'the lock did not expire');
+    await trial.eventually(() => trial.tryLock(LEADER), 'the lock did not expire');
     await trial.put(['a']);
     assert.deepEqual(await trial.takeAll(), ['a'], 'the new leader could not replenish');
   },
 
   async 'Idle TTL expiry'(trial) {
     const { store, pool } = trial;
-    await trial.lead();
+    await trial.lock();
     await trial.put(['young']);
     await store.reapExpiredIdle(pool, new Date());
     assert.deepEqual(await trial.takeAll(), ['young'], 'an entry was reaped before its time');
 
-    // A store without a TTL setting can be shown the future only through the reap's `now`.
-    let expiry = (): Date => new Date(Date.now() + (DEFAULT_IDLE_TTL_SECONDS + 1) * 1000);
     if (store.setIdleEntryTtl) {
-      await store.setIdleEntryTtl(pool, trial.timing.shortTtlSeconds);
-      expiry = () => new Date();
+      await store.setIdleEntryTtl(pool, trial.shortTtlSeconds);
       for (const [way, take] of trial.takers().entries()) {
         await trial.put([`taken-${way}`, `left-${way}`]);
         await trial.outlastShortTtl();
         assert.equal(await take(), undefined, 'an expired entry was handed out');
       }
+      await store.reapExpiredIdle(pool, new Date());
     } else {
-      await trial.put(['old']);
+      // Either will do: a backend that expires entries by itself need not reap, and one with a
+      // fixed TTL can be shown the future only through the reap's `now`.
+      await trial.put(['old'], pool, { ttlSeconds: trial.shortTtlSeconds, writeId: randomUUID() });
+      await trial.outlastShortTtl();
+      await store.reapExpiredIdle(pool, new Date(Date.now() + DEFAULT_IDLE_TTL_SECONDS * 1000));
     }
-    await store.reapExpiredIdle(pool, expiry());
     assert.deepEqual(await trial.takeAll(), [], 'an expired entry was handed out');
     await trial.expectCount(0);
   },
@@ -116,7 +118,7 @@ export const MATRIX: Record<string, (trial: Trial) => Promise<void>> = {
     await refusal(store.putIdle(pool, 'without-any-leader', 'follower'));
     await trial.lock('former');
     await store.releasePrimaryLock(pool, 'former');
-    await trial.lead();
+    await trial.lock();
     for (const ownerId of ['follower', 'former']) {
       const answer = await refusal(store.putIdle(pool, `from-${ownerId}`, ownerId));
       assert.equal(answer, false, `a ${ownerId}'s put must give false or throw`);
@@ -127,10 +129,10 @@ export const MATRIX: Record<string, (trial: Trial) => Promise<void>> = {
 
   async 'Pool isolation'(trial) {
     const { store, pool, otherPool } = trial;
-    await trial.lead();
-    assert.ok(await trial.lock('neighbour', undefined, otherPool), 'two pools share a lock');
+    await trial.lock();
+    assert.ok(await trial.tryLock('neighbour', otherPool), 'two pools share a lock');
     await store.releasePrimaryLock(otherPool, 'neighbour');
-    await trial.lead(otherPool);
+    await trial.lock(LEADER, otherPool);
     await trial.put(['a', 'b', 'c']);
     await trial.put(['a', 'b'], otherPool);
     await store.removeIdle(otherPool, 'a');
@@ -141,7 +143,7 @@ export const MATRIX: Record<string, (trial: Trial) => Promise<void>> = {
 
   async 'Eventual counters'(trial) {
     const { store, pool } = trial;
-    await trial.lead();
+    await trial.lock();
     const added = names('sandbox', 60);
     const gone = new Set<unknown>();
     await Promise.all(

@@ -1,17 +1,10 @@
 import { CORE_METHODS, type PoolStateStore } from '../stores/store.ts';
 import { checkMethods, checkOptions, timerSeconds } from '../validation.ts';
 import { MATRIX } from './matrix.ts';
-import { Trial } from './trial.ts';
+import { Trial, type ComplianceOptions } from './trial.ts';
 
 /** A store, or a function that makes one for each check. Checks use pool names of their own. */
 export type StoreSource = PoolStateStore | (() => PoolStateStore | Promise<PoolStateStore>);
-
-export interface ComplianceOptions {
-  /** The TTL of the locks and entries whose expiry is awaited. 1 by default. */
-  shortTtlSeconds?: number;
-  /** How long counters and lock expiry may lag. 2 by default. */
-  settleSeconds?: number;
-}
 
 export interface ComplianceCheck {
   name: string;
@@ -31,16 +24,12 @@ export function complianceChecks(
   options: ComplianceOptions = {},
 ): ComplianceCheck[] {
   checkOptions(options, { shortTtlSeconds: timerSeconds(0.01), settleSeconds: timerSeconds(0) });
-  const timing = {
-    shortTtlSeconds: options.shortTtlSeconds ?? 1,
-    settleSeconds: options.settleSeconds ?? 2,
-  };
   return Object.entries(MATRIX).map(([name, row]) => ({
     name,
     run: async () => {
       const store = typeof source === 'function' ? await source() : source;
       checkMethods('store', store, CORE_METHODS);
-      const trial = new Trial(store, timing);
+      const trial = new Trial(store, options);
       try {
         await row(trial);
       } finally {

@@ -1,46 +1,52 @@
 import assert from 'node:assert/strict';
 import { randomUUID } from 'node:crypto';
-import type { PoolStateStore } from '../stores/store.ts';
+import type { IdleWrite, PoolStateStore } from '../stores/store.ts';
 import { pause } from '../waiting.ts';
 
 export const LEADER = 'leader';
-export const LONG_TTL_SECONDS = 60;
 
-export interface Timing {
-  shortTtlSeconds: number;
-  settleSeconds: number;
+export interface ComplianceOptions {
+  /** The TTL of the locks and entries whose expiry is awaited. 1 by default. */
+  shortTtlSeconds?: number;
+  /** How long counters and lock expiry may lag. 2 by default. */
+  settleSeconds?: number;
 }
 
 /** One row's use of a store, under pool names of its own. */
 export class Trial {
   readonly store: PoolStateStore;
-  readonly timing: Timing;
+  readonly shortTtlSeconds: number;
+  /** Outlasts the waits of any row. */
+  readonly longTtlSeconds: number;
   readonly pool = `compliance-${randomUUID()}`;
   readonly otherPool = `${this.pool}:other`;
+  readonly #settleSeconds: number;
 
-  constructor(store: PoolStateStore, timing: Timing) {
+  constructor(store: PoolStateStore, options: ComplianceOptions) {
     this.store = store;
-    this.timing = timing;
+    this.shortTtlSeconds = options.shortTtlSeconds ?? 1;
+    this.longTtlSeconds = 60 + Math.ceil(3 * this.shortTtlSeconds);
+    this.#settleSeconds = options.settleSeconds ?? 2;
   }
 
-  lock(ownerId: string, ttlSeconds = LONG_TTL_SECONDS, pool = this.pool): Promise<boolean> {
+  tryLock(ownerId: string, pool = this.pool, ttlSeconds = this.longTtlSeconds): Promise<boolean> {
     return this.store.tryAcquirePrimaryLock(pool, ownerId, ttlSeconds);
   }
 
-  async lead(pool = this.pool): Promise<void> {
-    assert.ok(await this.lock(LEADER, LONG_TTL_SECONDS, pool), 'a free lock was refused');
+  async lock(ownerId = LEADER, pool = this.pool, ttlSeconds?: number): Promise<void> {
+    assert.ok(await this.tryLock(ownerId, pool, ttlSeconds), 'a free lock was refused');
   }
 
-  async put(sandboxIds: string[], pool = this.pool): Promise<void> {
+  async put(sandboxIds: string[], pool = this.pool, write?: IdleWrite): Promise<void> {
     for (const sandboxId of sandboxIds) {
-      const accepted = await this.store.putIdle(pool, sandboxId, LEADER);
+      const accepted = await this.store.putIdle(pool, sandboxId, LEADER, write);
       assert.notEqual(accepted, false, "the leader's put was rejected");
     }
   }
 
   /** The ways to take that this store has. A pool prefers the second, so both must hold. */
-  takers(pool = this.pool): (() => Promise<string | undefined>)[] {
-    const { store } = this;
+  takers(): (() => Promise<string | undefined>)[] {
+    const { store, pool } = this;
     const plain = async (): Promise<string | undefined> =>
       (await store.tryTakeIdle(pool)) ?? undefined;
     const withMinTtl = async (): Promise<string | undefined> =>
@@ -60,7 +66,7 @@ export class Trial {
   }
 
   async eventually(probe: () => Promise<boolean>, failure: string): Promise<void> {
-    const deadline = performance.now() + this.timing.settleSeconds * 1000;
+    const deadline = performance.now() + this.#settleSeconds * 1000;
     while (!(await probe())) {
       assert.ok(performance.now() < deadline, failure);
       await pause(20);
@@ -75,7 +81,7 @@ export class Trial {
   }
 
   outlastShortTtl(): Promise<void> {
-    return pause(this.timing.shortTtlSeconds * 1100);
+    return pause(this.shortTtlSeconds * 1100);
   }
 
   async cleanUp(): Promise<void> {

@@ -41,28 +41,38 @@ export interface CoreStore {
     ownerId?: string,
     write?: IdleWrite,
   ): Promise<boolean | void>;
+  /** Does nothing if there is no such entry. */
   removeIdle(poolName: string, sandboxId: string): Promise<void>;
   /** Also succeeds for the owner that holds the lock already. */
   tryAcquirePrimaryLock(poolName: string, ownerId: string, ttlSeconds: number): Promise<boolean>;
+  /** Gives `false`, and changes nothing, unless `ownerId` holds the lock. */
   renewPrimaryLock(poolName: string, ownerId: string, ttlSeconds: number): Promise<boolean>;
+  /** Does nothing unless `ownerId` holds the lock. */
   releasePrimaryLock(poolName: string, ownerId: string): Promise<void>;
+  /** Removes what has expired by `now`. May do nothing if the backend expires entries itself. */
   reapExpiredIdle(poolName: string, now: Date): Promise<void>;
+  /** May lag behind the entries, but must catch up. */
   snapshotCounters(poolName: string): Promise<StoreCounters>;
 }
 
 /** Every method that a pool can use. Both bundled stores have them all. */
 export interface FullStore extends CoreStore {
+  /** Removes and reports the entries with less life left, then takes the oldest of the rest. */
   tryTakeIdleWithMinTtl(poolName: string, minRemainingTtlSeconds: number): Promise<TakeIdleResult>;
+  /** Removes and reports the entries that have less life left at `now`. */
   reapExpiredIdleWithMinTtl(
     poolName: string,
     now: Date,
     minRemainingTtlSeconds: number,
   ): Promise<ReapResult>;
+  /** The entries that have not expired, oldest first. */
   snapshotIdleEntries(poolName: string): Promise<IdleEntry[]>;
+  /** What `setMaxIdle` stored last, from any process. */
   getMaxIdle(poolName: string): Promise<number | null | undefined>;
   setMaxIdle(poolName: string, maxIdle: number): Promise<void>;
   /** Applies to entries that are put from now on. */
   setIdleEntryTtl(poolName: string, ttlSeconds: number): Promise<void>;
+  /** `ACTIVE` for a pool that is unknown, or whose tombstone has expired. */
   getDestroyState(poolName: string): Promise<PoolDestroyState>;
   /** From here on takes, puts and locks are refused, and settings throw POOL_DESTROYED. */
   beginDestroy(poolName: string, ownerId: string): Promise<void>;

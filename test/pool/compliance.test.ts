@@ -22,6 +22,9 @@ async function takeAt(real: InMemoryPoolStateStore, pool: string, index: number)
   return id;
 }
 
+const NO_REAP = { reapExpiredIdle: async () => {} };
+const fixedTtl: Flaw = (real) => ({ putIdle: (pool, id, owner) => real.putIdle(pool, id, owner) });
+
 const FLAWS: [row: string, what: string, Flaw][] = [
   [
     'Atomic idle take',
@@ -89,7 +92,7 @@ const FLAWS: [row: string, what: string, Flaw][] = [
       tryAcquirePrimaryLock: (pool, owner) => real.tryAcquirePrimaryLock(pool, owner, 1e6),
     }),
   ],
-  ['Idle TTL expiry', 'never reaps', () => ({ reapExpiredIdle: async () => {} })],
+  ['Idle TTL expiry', 'neither reaps nor expires', (real) => ({ ...fixedTtl(real), ...NO_REAP })],
   ['Idle TTL expiry', 'ignores its TTL', () => ({ setIdleEntryTtl: async () => {} })],
   [
     'Reconcile write ownership',
@@ -138,6 +141,25 @@ for (const [row, what, flaw] of FLAWS) {
     await t.rejects(check.run());
   });
 }
+
+t.test('entries may expire by their own TTL alone, or by the reap alone', async (t) => {
+  for (const way of [() => NO_REAP, fixedTtl]) {
+    const checks = complianceChecks(storeWith(way), TIMING);
+    await t.resolves(checks.find(({ name }) => name === 'Idle TTL expiry')!.run());
+  }
+});
+
+t.test("the leader's lock outlasts the waits for a slow store", async (t) => {
+  const ttls: number[] = [];
+  const store = storeWith((real) => ({
+    tryAcquirePrimaryLock(pool, owner, ttl) {
+      ttls.push(ttl);
+      return real.tryAcquirePrimaryLock(pool, owner, ttl);
+    },
+  }));
+  await complianceChecks(store, { shortTtlSeconds: 60 })[0].run();
+  t.ok(ttls[0] > 2 * 66, 'two expiries are awaited under one lock');
+});
 
 t.test('a flaw fails its own row and no other', async (t) => {
   const source = () => storeWith((real) => ({ putIdle: (pool, id) => real.putIdle(pool, id) }));
