@@ -11,6 +11,7 @@ import { startCommand } from '../support/programs.ts';
 import { tempFolder } from '../support/scope.ts';
 
 requireProgram('curl');
+requireProgram('ps');
 
 /** Browsers resolve `*.localhost` by themselves; Node leaves it to the system. */
 async function page(url: string) {

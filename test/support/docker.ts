@@ -1,4 +1,4 @@
-import { spawn } from 'node:child_process';
+import { spawn, spawnSync } from 'node:child_process';
 import { once } from 'node:events';
 import { openSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
@@ -33,6 +33,11 @@ const TSX = ['--import', import.meta.resolve('tsx')];
 export async function requireDocker(): Promise<TestEngine> {
   const reason = whyNoDocker();
   if (reason) skipFile(reason);
+  if (process.env.DOCKER_HOST) {
+    await new Docker()
+      .ping()
+      .catch((error) => skipFile(`no engine answers at DOCKER_HOST: ${error.message}`));
+  }
   if (hasEngine()) return openEngine();
   process.exit(await runInNamespace([...TSX, ...process.argv.slice(1)]));
 }
@@ -72,6 +77,9 @@ function hasEngine(): boolean {
 function whyNoDocker(): string | undefined {
   const missing = ['busybox', 'go'].find((name) => !findProgram(name));
   if (missing) return `${missing} is not installed, and the fixture images are made with it`;
+  // The images hold no libraries. Debian's default busybox needs them.
+  if (spawnSync('ldd', [findProgram('busybox')!]).stdout?.includes('=>'))
+    return 'busybox is not static: install busybox-static';
   return hasEngine() ? undefined : whyNoNamespace();
 }
 

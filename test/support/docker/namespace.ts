@@ -28,7 +28,9 @@ trap '${THAW}' EXIT
 
 export function whyNoNamespace(): string | undefined {
   if (process.getuid?.() !== 0) return 'set DOCKER_HOST, or run as root with dockerd installed';
-  const missing = ['dockerd', 'unshare', 'setpriv', 'ip'].find((name) => !findProgram(name));
+  const missing = ['dockerd', 'unshare', 'setpriv', 'ip', 'iptables'].find(
+    (name) => !findProgram(name),
+  );
   if (missing) return `${missing} is not installed, and DOCKER_HOST is not set`;
   if (spawnSync('unshare', [...UNSHARE, 'true']).status !== 0) return 'namespaces are not allowed';
 }

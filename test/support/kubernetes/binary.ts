@@ -1,5 +1,5 @@
 // Builds the API server once for each version of its source. Run this file to do so ahead of the tests.
-import { execFileSync } from 'node:child_process';
+import { spawnSync } from 'node:child_process';
 import { createHash } from 'node:crypto';
 import { existsSync, mkdirSync, readFileSync, renameSync } from 'node:fs';
 import { homedir } from 'node:os';
@@ -13,7 +13,7 @@ const SOURCE = fileURLToPath(new URL('apiserver', import.meta.url));
 /** Outside the checkout, so that a fresh clone finds it. */
 const CACHE = join(process.env.XDG_CACHE_HOME || join(homedir(), '.cache'), 'opensandbox-edge');
 
-/** The binary's path, or `undefined` if it has not been built and there is no Go to build it. */
+/** The binary's path, or `undefined` if it has not been built and cannot be. */
 export function apiServerBinary(): string | undefined {
   const hash = createHash('sha256');
   for (const file of ['main.go', 'go.mod', 'go.sum']) hash.update(readFileSync(join(SOURCE, file)));
@@ -30,12 +30,18 @@ export function apiServerBinary(): string | undefined {
   const lock = flock === undefined ? [] : [flock, join(CACHE, 'build.lock')];
   const [command, ...args] = [...lock, go, 'build', '-buildvcs=false', '-o', unfinished, '.'];
   const env = { ...process.env, CGO_ENABLED: '0' };
-  execFileSync(command, args, { cwd: SOURCE, env, stdio: ['ignore', 'ignore', 'inherit'] });
+  const build = spawnSync(command, args, {
+    cwd: SOURCE,
+    env,
+    stdio: ['ignore', 'ignore', 'inherit'],
+  });
+  // An old Go, or one without a network, has said why. It must not stop the other suites.
+  if (build.status !== 0) return undefined;
   renameSync(unfinished, binary);
   return binary;
 }
 
-export const NO_API_SERVER = 'Go is not installed, so the Kubernetes API server cannot be built';
+export const NO_API_SERVER = 'Go is not installed, or cannot build the Kubernetes API server';
 
 /** Ends the test file if the API server cannot be had. */
 export function requireApiServer(): string {
