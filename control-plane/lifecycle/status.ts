@@ -29,7 +29,7 @@ export function statusOf({ ending, failure, hold, operation, observed }: Sandbox
   return {
     state,
     reason: 'IDLE_SUSPENDED',
-    message: 'Suspended because nobody used it. Its files are kept.',
+    message: 'Suspended because nobody used it.',
     since: hold.since ?? since,
   };
 }

@@ -85,7 +85,9 @@ t.test('the timeout stays a hard deadline for a suspended sandbox', async (t) =>
   const world = new Simulation(t);
   const { id } = await world.create({ timeoutMs: 60_000, ...idle({ activeTTLSeconds: 10 }) });
   await world.pass(59);
-  t.match(statusOf(await world.sandboxes.get(id)), { state: 'Paused', reason: 'IDLE_SUSPENDED' });
+  const status = statusOf(await world.sandboxes.get(id));
+  t.match(status, { state: 'Paused', reason: 'IDLE_SUSPENDED' });
+  t.notMatch(status.message, /files/, 'it promises no files, which agent-sandbox does not keep');
   await world.pass(1);
   t.notOk(world.states.has(id));
 });
