@@ -132,6 +132,6 @@ function expectation(schema: TSchema): string {
 }
 
 function range(min?: number, max?: number, unit = ''): string {
-  if (max !== undefined) return ` of ${min ?? 0} to ${max}${unit}`;
+  if (max !== undefined) return ` ${unit ? 'of' : 'from'} ${min ?? 0} to ${max}${unit}`;
   return min === undefined ? '' : ` of ${min} or more${unit}`;
 }

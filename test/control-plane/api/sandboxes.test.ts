@@ -121,6 +121,7 @@ t.test('lists are filtered, then paged, newest first', async (t) => {
   for (const query of ['page=0', 'page=1.5', 'page=', 'pageSize=201', 'pageSize=x']) {
     t.match(await list(query), { code: 'SANDBOX::INVALID_PARAMETER', message: /^page/ }, query);
   }
+  t.equal((await list('pageSize=0')).message, 'pageSize must be a whole number from 1 to 200.');
   t.match(await list('', '&tier'), { code: 'INVALID_METADATA_FORMAT' });
 });
 
