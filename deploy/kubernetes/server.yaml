@@ -61,8 +61,6 @@ spec:
           readinessProbe:
             httpGet: { path: /readyz, port: http }
             periodSeconds: 5
-            # A restart of the API server fails this on every replica, while their proxies work on.
-            failureThreshold: 12
             timeoutSeconds: 3
           lifecycle:
             # Traffic keeps coming until every node has heard that the pod is leaving.
