@@ -4,6 +4,7 @@ import { FAULTS } from './faults.ts';
 import { runChaos } from './run.ts';
 
 requireProgram('redis-server');
+requireProgram('ps');
 t.setTimeout(280_000);
 
 t.test('every fault is survived with nothing lost', { timeout: 280_000 }, async (t) => {

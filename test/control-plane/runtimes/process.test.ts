@@ -2,11 +2,13 @@ import { execSync } from 'node:child_process';
 import { existsSync, readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import t from 'tap';
+import { requireProgram } from '../../support/components.ts';
 import { API_KEY, startServer } from '../../support/control-plane.ts';
 import { eventually } from '../../support/eventually.ts';
 import { processSandboxes } from '../../support/process-sandboxes.ts';
 import { startProgram } from '../../support/programs.ts';
 
+requireProgram('ps');
 t.setTimeout(120_000);
 const server = await startServer(t, {
   env: { OPENSANDBOX_SERVER_API_KEY: API_KEY, CLOUD_SECRET: 'hidden' },
