@@ -16,6 +16,7 @@ export interface WireReader {
 export const TCP_KEEP_ALIVE_MS = 30_000;
 
 const READ_BYTES = 64 * 1024;
+const SMALL_READ_BYTES = 2048;
 const MAX_QUEUED_BYTES = 16 * 1024;
 const MAX_QUEUED_WRITES = 8;
 const PROBE_MS = 1000;
@@ -25,6 +26,14 @@ const SLOW_READ_MS = 3;
 // hold on to them: they leave by a synchronous write or as a copy.
 const readBuffer = Buffer.allocUnsafeSlow(READ_BYTES);
 const outbox = new Outbox();
+
+/** Making a view of a buffer calls into C++, so those of small messages are made once. */
+const smallViews = new Array<Buffer | undefined>(SMALL_READ_BYTES).fill(undefined);
+
+function firstBytesRead(length: number): Buffer {
+  if (length >= SMALL_READ_BYTES) return readBuffer.subarray(0, length);
+  return (smallViews[length] ??= readBuffer.subarray(0, length));
+}
 
 const wires = new WeakMap<Socket, Wire>();
 
@@ -165,7 +174,7 @@ export class Wire implements Recipient {
   };
 
   #onRead(length: number): boolean {
-    const chunk = readBuffer.subarray(0, length);
+    const chunk = firstBytesRead(length);
     if (this.#reader === undefined) return this.socket.push(Buffer.from(chunk));
     if (length === READ_BYTES) return this.#readInTurn(chunk, this.#reader);
     this.#reader.onData(chunk);
