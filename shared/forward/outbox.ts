@@ -10,14 +10,17 @@ const CAPACITY = 64 * 1024;
 /** Up to this size a copy is cheaper than a system call of its own. */
 const MAX_GATHERED = 16 * 1024;
 
+/** With more, peers sit idle through a long turn, and their cores are dear to wake again. */
+const MAX_MESSAGES = 16;
+
 /** Up to this length a loop is faster than a call into C++. */
 const SHORT_TEXT = 64;
 
 const [CR, LF, COLON, SPACE] = [13, 10, 58, 32];
 
 /**
- * Gathers the small writes of one turn of the event loop, in order, and makes them together at its
- * end. A message becomes one system call, and a peer on another core is woken once for many.
+ * Gathers small writes, in order, and makes them together by the end of the event loop's turn. A
+ * message becomes one system call, and a peer on another core is woken once for many.
  */
 export class Outbox {
   readonly #bytes = Buffer.allocUnsafeSlow(CAPACITY);
@@ -81,6 +84,7 @@ export class Outbox {
   #makeRoom(recipient: Recipient, length: number): void {
     if (this.#length + length > CAPACITY) this.flush();
     if (recipient === this.#last) return;
+    if (this.#recipients.length === MAX_MESSAGES) this.flush();
     this.#last = recipient;
     this.#recipients.push(recipient);
     this.#starts.push(this.#length);

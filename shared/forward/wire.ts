@@ -115,7 +115,7 @@ export class Wire implements Recipient {
     );
   }
 
-  /** The caller may reuse `bytes` at once. Small writes leave at the end of the event loop's turn. */
+  /** The caller may reuse `bytes` at once. Small writes leave by the end of the event loop's turn. */
   write(bytes: Buffer): void {
     outbox.add(this, bytes);
   }
