@@ -130,13 +130,15 @@ function printRequirements(contests: Record<string, Scores>, options: Scores): v
   const small = '128-byte replies';
   const best = Math.min(against(small, 'HAProxy'), against(small, 'nginx'));
   const p99 = ratio(contests[small].ours, contests[small].HAProxy, 'p99Ms');
-  const intentCost = 100 * (ratio(options['intents off'], options['intents on']) - 1);
+  const cost = (before: string, after: string) =>
+    100 * (ratio(options[before], options[after]) - 1);
   printTable('Relay cost: required and measured', [
     atLeast('Small replies, against the better of HAProxy and nginx', 0.6, best),
     atLeast('Small replies, against Caddy', 2, against(small, 'Caddy')),
     atLeast('Small replies, against http-proxy-3', 1.7, against(small, 'http-proxy-3')),
     atMost("Small replies, p99 against HAProxy's", 2.5, p99),
-    atMost('Cost of intents', 3, intentCost, '%'),
+    atMost('Cost of intents', 3, cost('intents off', 'intents on'), '%'),
+    atMost('Cost of metrics', 3, cost('intents on', 'intents and metrics on'), '%'),
     atLeast('1 MiB downloads, against HAProxy', 0.7, against('1 MiB downloads', 'HAProxy')),
     atLeast('1 MiB uploads, against HAProxy', 0.7, against('1 MiB uploads', 'HAProxy')),
     atLeast('WebSocket echo, against HAProxy', 0.6, against('WebSocket echo', 'HAProxy')),

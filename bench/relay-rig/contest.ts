@@ -1,6 +1,7 @@
+import { cpus } from 'node:os';
 import { percentile, printTable, progress } from '../report.ts';
 import type { Load } from './loads.ts';
-import { cpuSeconds, megabytes, rssBytes, type Server } from './processes.ts';
+import { cpuSeconds, megabytes, rssBytes, stolenSeconds, type Server } from './processes.ts';
 
 export interface Entrant {
   server: Server;
@@ -50,8 +51,12 @@ export async function runRounds(
 }
 
 export async function contest(...args: Parameters<typeof runRounds>): Promise<Scores> {
+  const [startedAt, stolenBefore] = [performance.now(), stolenSeconds()];
   const scores = await runRounds(...args);
+  const coreSeconds = (cpus().length * (performance.now() - startedAt)) / 1000;
+  const stolen = (100 * (stolenSeconds() - stolenBefore)) / coreSeconds;
   printScores(args[0], scores);
+  console.log(`The hypervisor took ${stolen.toFixed(1)}% of the cores' time.`);
   return scores;
 }
 

@@ -97,6 +97,7 @@ export interface OursOptions {
   /** Intents are on if this is given. */
   redisDsn?: string;
   routes?: number;
+  idOf?: (index: number) => string;
   /** 127.0.0.1 by default. */
   addressOf?: (index: number) => string;
   args?: string[];
@@ -109,10 +110,16 @@ export interface Ours extends Server {
 
 /** The built `opensandbox-ingress`, with one worker. */
 export async function startOurs(scope: Scope, options: OursOptions): Promise<Ours> {
-  const { redisDsn, routes = 1, addressOf = () => '127.0.0.1', args = [] } = options;
+  const {
+    redisDsn,
+    routes = 1,
+    idOf = sandboxId,
+    addressOf = () => '127.0.0.1',
+    args = [],
+  } = options;
   const port = await freePort();
   const sandboxes = Array.from({ length: routes }, (_, index) => ({
-    id: sandboxId(index),
+    id: idOf(index),
     address: addressOf(index),
   }));
   const server = await startPinned(scope, port, [
