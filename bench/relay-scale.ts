@@ -71,7 +71,7 @@ async function manyRoutes(scope: Scope, quick: boolean) {
     },
     quick
       ? { rounds: 1, seconds: 1, warmUpSeconds: 1 }
-      : { rounds: 5, seconds: 2, warmUpSeconds: 3 },
+      : { rounds: 9, seconds: 2, warmUpSeconds: 4 },
   );
   printTable(
     'The route table',
