@@ -1,4 +1,5 @@
 import js from '@eslint/js';
+import regexp from 'eslint-plugin-regexp';
 import tseslint from 'typescript-eslint';
 
 const SOURCE = ['shared', 'gateway', 'control-plane', 'pool', 'standalone'];
@@ -45,6 +46,15 @@ export default tseslint.config(
         'error',
         { considerDefaultExhaustiveForUnions: true },
       ],
+    },
+  },
+  {
+    // One pattern that is slow on some text lets a single request stall every other.
+    files: SOURCE.map((folder) => `${folder}/**/*.{ts,js}`),
+    plugins: { regexp },
+    rules: {
+      'regexp/no-super-linear-backtracking': ['error', { report: 'potential' }],
+      'regexp/no-super-linear-move': ['error', { report: 'potential' }],
     },
   },
   {

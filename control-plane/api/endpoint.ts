@@ -48,7 +48,8 @@ export function gatewayEndpoint(
       parts.push(signed.expires, signed.signature);
     }
   }
-  if (route.mode === 'uri') return { endpoint: [address.replace(/\/+$/, ''), ...parts].join('/') };
+  if (route.mode === 'uri')
+    return { endpoint: [address.replace(/(?<!\/)\/+$/, ''), ...parts].join('/') };
   if (route.mode === 'wildcard') return { endpoint: parts.join('-') + address.slice(1) };
   return { endpoint: address, headers: { [INGRESS_TO_HEADER]: parts.join('-') } };
 }

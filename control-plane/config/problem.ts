@@ -33,7 +33,7 @@ function keyLines(toml: string): Map<string, number> {
   const lines = new Map<string, number>();
   let table: string[] = [];
   toml.split('\n').forEach((line, index) => {
-    const [, header, key] = /^\s*(?:\[+([^\]]+)\]|([\w"'-][^=#]*)=)/.exec(line) ?? [];
+    const [, header, key] = /^\s*(?:\[\[?([^\]]+)\]|([\w"'-][^=#]*)=)/.exec(line) ?? [];
     const parts = (header ?? key)?.replace(/["'\s]/g, '').split('.');
     if (parts === undefined) return;
     if (header !== undefined) table = parts;

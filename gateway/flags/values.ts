@@ -47,7 +47,7 @@ export function integer(min: number, max = 2 ** 31 - 1, placeholder = 'n'): Valu
 export const decimal: ValueType<number> = {
   placeholder: 'x',
   read(value) {
-    if (/^\+?(?:\d+\.?\d*|\.\d+)(?:e[+-]?\d+)?$/i.test(value)) return Number(value);
+    if (/^\+?(?:\d+(?:\.\d*)?|\.\d+)(?:e[+-]?\d+)?$/i.test(value)) return Number(value);
     throw mustBe('a number, 0 or more', value);
   },
 };

@@ -140,7 +140,7 @@ export class ServerProvider implements Provider {
   ): Promise<Dispatcher.ResponseData['body']> {
     const { url, token } = this.#options;
     // SDKs are given the address both with the version and without.
-    const { statusCode, body } = await request(url.replace(/(?:\/v1)?\/*$/, '') + path, {
+    const { statusCode, body } = await request(url.replace(/(?:\/v1)?(?<!\/)\/*$/, '') + path, {
       dispatcher: this.#agent,
       method: json === undefined ? 'GET' : 'POST',
       headers: { [API_KEY_HEADER]: token, 'Content-Type': json && 'application/json' },

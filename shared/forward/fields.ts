@@ -40,8 +40,17 @@ export function fieldValue(fields: readonly string[], name: string): string | un
 export function tokensOf(list: string): string[] {
   return list
     .toLowerCase()
-    .split(/[\t ]*,[\t ]*/)
+    .split(',')
+    .map(trimBlanks)
     .filter((token) => token !== '');
+}
+
+/** Spaces and tabs only. `trim` would also take bytes that the next hop reads as part of a value. */
+export function trimBlanks(text: string): string {
+  let [start, end] = [0, text.length];
+  while (text[start] === ' ' || text[start] === '\t') start++;
+  while (end > start && (text[end - 1] === ' ' || text[end - 1] === '\t')) end--;
+  return text.slice(start, end);
 }
 
 export function pairsOf(fields: readonly string[]): [name: string, value: string][] {

@@ -1,5 +1,6 @@
 import { Client, errors, type Dispatcher } from 'undici';
 import type { Target } from '../route.ts';
+import { trimBlanks } from './fields.ts';
 import type { ForwardLimits } from './limits.ts';
 import type { ResponseHead } from './response.ts';
 import { StatusLines } from './status-lines.ts';
@@ -124,12 +125,7 @@ class Handler implements Dispatcher.DispatchHandler {
 
 /** Unlike Node's parser, undici's leaves the blanks after a value. */
 function latin1(fields: (Buffer | string)[] | null): string[] {
-  return (fields ?? []).map((field) => {
-    const text = field.toString('latin1');
-    let end = text.length;
-    while (text[end - 1] === ' ' || text[end - 1] === '\t') end--;
-    return text.slice(0, end);
-  });
+  return (fields ?? []).map((field) => trimBlanks(field.toString('latin1')));
 }
 
 function isMalformed(error: Error): boolean {

@@ -13,7 +13,7 @@ export interface ProxyAddress {
 }
 
 const PROXY_URL =
-  /^(?:https?:\/\/[^/?]+)?((?:\/v1)?\/sandboxes\/([^/?]+)\/proxy\/([^/?~]+)(?:~([^/?]*))?)(.*)$/s;
+  /^(?:https?:\/\/[^/?]+)?((?:\/v1)?\/sandboxes\/([^/?]+)\/proxy\/([^/?~]+)(?:~([^/?]*))?)([/?].*)?$/s;
 
 /** Returns `undefined` for any URL that is not of the proxy route. */
 export function parseProxyUrl(url: string): ProxyAddress | undefined {

@@ -64,7 +64,7 @@ export function addEndpointRoutes(api: Api, { config, sandboxes, backend }: ApiP
       if (expires !== undefined) checkSignable(query.use_server_proxy);
 
       const sandbox = await sandboxes.getStarted(params.sandboxId, whenGone(reply.raw));
-      const base = server.eip?.replace(/^https?:\/\/|\/+$/g, '') ?? host;
+      const base = server.eip?.replace(/^https?:\/\/|(?<!\/)\/+$/g, '') ?? host;
       const endpoint = query.use_server_proxy
         ? { endpoint: `${base}/sandboxes/${sandbox.id}/proxy/${port}` }
         : locate(sandbox, port, expires);

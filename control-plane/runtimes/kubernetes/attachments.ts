@@ -85,7 +85,7 @@ function claimsOf({ volumes }: LaunchSpec): Claim[] {
 
 function dockerConfig(uri: string, { username, password }: NonNullable<Image['auth']>): string {
   // Without a slash, a colon starts the tag.
-  const registry = /^([^/]*[.:][^/]*|localhost)\//.exec(uri)?.[1] ?? DOCKER_HUB;
+  const registry = /^([^/.:]*[.:][^/]*|localhost)\//.exec(uri)?.[1] ?? DOCKER_HUB;
   const auth = base64(`${username}:${password}`);
   return JSON.stringify({ auths: { [registry]: { username, password, auth } } });
 }

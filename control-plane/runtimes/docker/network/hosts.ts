@@ -45,7 +45,7 @@ export function thisMachine(): Machine {
 /** `server.eip` also serves the proxy route's endpoints, so it may carry a scheme and a port. */
 function hostOf(eip: string | undefined): string | undefined {
   if (eip === undefined || isIPv6(eip)) return eip;
-  return eip.replace(/^https?:\/\/|(:\d+)?\/*$/g, '').replace(/^\[(.*)\]$/, '$1');
+  return eip.replace(/^https?:\/\/|(:\d+)?(?<!\/)\/*$/g, '').replace(/^\[(.*)\]$/, '$1');
 }
 
 function defaultRouteInterface(): string | undefined {

@@ -11,7 +11,7 @@ const ALIASES = new Map([
 ]);
 
 /** Without Kubernetes' suffix `m`: nobody who writes `512m` of memory means half a byte. */
-const BYTE_QUANTITY = /^(\d+\.?\d*|\.\d+)([KMGTPE]i|[kMGTPE]|[eE]\d+)?$/;
+const BYTE_QUANTITY = /^(\d+(\.\d*)?|\.\d+)([KMGTPE]i|[kMGTPE]|[eE]\d+)?$/;
 
 const SMALLEST_CPU = 0.001;
 

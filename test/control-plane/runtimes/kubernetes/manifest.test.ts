@@ -260,6 +260,7 @@ t.test('refuses what no object could honour', async (t) => {
     [/resourceLimits.gpu must be a whole number/, { resourceLimits: { gpu: 'all' } }],
     [/resourceLimits.memoryMB is not a resource/, { resourceLimits: { memoryMB: '512' } }],
     [/resourceLimits.disk must be a size/, { resourceLimits: { disk: 'lots' } }],
+    [/resourceLimits.disk must be a size/, { resourceLimits: { disk: `${'1'.repeat(1e6)}!` } }],
     [/resourceRequests.cpu must be at least 1m/, { resourceRequests: { cpu: '0.0001' } }],
     [/opensandbox.extensions.a b/, { extensions: { 'opensandbox.extensions.a b': '1' } }],
     [/"opensandbox-bin" is taken/, volume('opensandbox-bin')],
