@@ -3,12 +3,15 @@ import { fieldValue, tokensOf } from '../../shared/forward/fields.ts';
 import type { TrustedProxies } from '../../shared/forward/trusted-proxies.ts';
 import type { RequestHead } from './verdict.ts';
 
+/** More than any real chain of proxies. Reading the thousands that fit in a head is slow. */
+const MAX_HOPS = 16;
+
 /** The nearest address that is not a trusted proxy. What lies beyond it is the client's own word. */
 export function clientAddress(head: RequestHead, proxies: TrustedProxies): string {
   let client = head.peer;
   if (!proxies.has(client)) return client;
   const hops = fieldValue(head.rawHeaders, 'x-forwarded-for');
-  for (const item of hops === undefined ? [] : tokensOf(hops).reverse()) {
+  for (const item of hops === undefined ? [] : tokensOf(hops).slice(-MAX_HOPS).reverse()) {
     const hop = readAddress(item);
     if (hop === undefined) break;
     client = hop;

@@ -107,6 +107,11 @@ t.test('the client is the nearest address that is not a trusted proxy', async (t
   t.equal(clientOf('10.0.0.1', '198.51.100.1, unknown'), '10.0.0.1');
 });
 
+t.test('a chain of trusted proxies is followed for 16 hops', async (t) => {
+  t.equal(clientOf('10.0.0.1', `198.51.100.1${',10.0.0.2'.repeat(15)}`), '198.51.100.1');
+  t.equal(clientOf('10.0.0.1', `198.51.100.1${',10.0.0.2'.repeat(16)}`), '10.0.0.2');
+});
+
 t.test('an IPv6 client is its /64', async (t) => {
   t.equal(networkOf('2001:db8::1'), networkOf('2001:db8:0:0:a:b:c:d'));
   t.not(networkOf('2001:db8::1'), networkOf('2001:db8:0:1::1'));
