@@ -17,8 +17,6 @@ export interface Exchange {
   readonly target: Target;
   /** The path and query to send, `target.pathPrefix` included. */
   readonly path: string;
-  /** Name, value, name, value. They replace any of the same name that the client sent. */
-  readonly requestHeaders?: readonly string[];
   /** Has the last word on the end-to-end headers (name, value, name, value) of the final response. */
   rewriteResponse?(headers: string[], status: number): string[];
   /** The reply to give when the sandbox fails before its response has begun. */

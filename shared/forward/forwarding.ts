@@ -1,4 +1,5 @@
 import { messageOf, type Logger } from '../logger.ts';
+import { authority } from '../route.ts';
 import type { Exchange, UpstreamFailure } from './exchange.ts';
 import type { Framing } from './framing.ts';
 import { requestHeaders, responseHeaders, responseTrailers } from './header-rules.ts';
@@ -57,15 +58,16 @@ export class Forwarding implements ResponseSink {
   start(): void {
     if (this.#phase === 'over') return;
     const { request, body, upgrade } = this.#client;
+    const { target, path } = this.#exchange;
     const outgoing = (this.#outgoing = {
       method: request.head.method,
-      path: this.#exchange.path,
-      fields: requestHeaders(request, this.#exchange, this.#context.policy),
+      path,
+      fields: requestHeaders(request, this.#context.policy, authority(target.host, target.port)),
       framing: request.framing,
       body: body?.inHand(request),
       upgrade,
     });
-    this.#upstream = this.#context.upstreams.takeIdle(this.#exchange.target, outgoing);
+    this.#upstream = this.#context.upstreams.takeIdle(target, outgoing);
     this.#reused = this.#upstream !== undefined;
     if (this.#reused) this.#send(outgoing);
     else this.#connect(outgoing);

@@ -7,8 +7,6 @@ import {
   SKIP_RENEW_HEADER,
   WAKE_HEADER,
 } from '../header-names.ts';
-import { authority } from '../route.ts';
-import type { Exchange } from './exchange.ts';
 import { fieldValue, isNamed, NameSet, pairsOf, tokensOf } from './fields.ts';
 import type { Framing } from './framing.ts';
 import type { Request } from './request.ts';
@@ -69,14 +67,12 @@ export function headerPolicy(options: HeaderOptions): HeaderPolicy {
 /** What the sandbox is sent, but for `Connection`, `Upgrade` and `Transfer-Encoding`. */
 export function requestHeaders(
   { head, framing }: Request,
-  { target, requestHeaders: extra }: Exchange,
   policy: HeaderPolicy,
-  targetAuthority = authority(target.host, target.port),
+  targetAuthority: string,
 ): string[] {
   const { rawHeaders, peer } = head;
   const trusted = policy.trusted.has(peer);
   const dropped = droppedByName(rawHeaders);
-  const replaced = extra && new NameSet(pairsOf(extra).map(([name]) => name));
   const fields = ['Host', targetAuthority];
   let chain = '';
   let host: string | undefined;
@@ -87,7 +83,7 @@ export function requestHeaders(
     const name = rawHeaders[i] ?? '';
     const value = rawHeaders[i + 1] ?? '';
     if (isNamed(name, 'host')) host = value;
-    if (policy.notToSandbox.has(name) || dropped?.has(name) || replaced?.has(name)) continue;
+    if (policy.notToSandbox.has(name) || dropped?.has(name)) continue;
     if (isNamed(name, 'trailer') && framing.body !== 'chunked') continue;
     if (isForwardingClaim(name)) {
       if (!trusted) continue;
@@ -104,7 +100,6 @@ export function requestHeaders(
   fields.push('X-Forwarded-For', chain + peer);
   if (host !== undefined && !hostForwarded) fields.push('X-Forwarded-Host', host);
   if (proto !== undefined) fields.push('X-Forwarded-Proto', proto);
-  if (extra) fields.push(...extra);
   return fields;
 }
 

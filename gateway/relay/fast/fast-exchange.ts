@@ -174,12 +174,8 @@ export class FastExchange implements LinkUser {
   #sendHead(link: SandboxLink, pass: Pass): void {
     const request = this.#request;
     const { transferEncoding } = request.framing;
-    const fields = rules.requestHeaders(
-      request,
-      pass,
-      this.#context.relay.forwarder.policy,
-      link.authority,
-    );
+    const { policy } = this.#context.relay.forwarder;
+    const fields = rules.requestHeaders(request, policy, link.authority);
     if (transferEncoding !== undefined) fields.push('Transfer-Encoding', transferEncoding);
     this.#link = link;
     link.expectResponse(this, request.head.method);

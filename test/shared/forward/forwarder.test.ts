@@ -50,15 +50,14 @@ async function startProxy(
   return { forwarder, sandbox, counts, connect };
 }
 
-t.test('its user may strip, add and rewrite headers', async (t) => {
+t.test('its user may strip and rewrite headers', async (t) => {
   const proxy = await startProxy(t, { stripRequestHeaders: ['Cookie'] }, async () => ({
-    requestHeaders: ['X-Forwarded-Prefix', '/p'],
     rewriteResponse: (headers, status) => [...headers, 'X-Status', `${status}`],
   }));
-  const client = proxy.connect().send(get('/', 'cookie: a', 'x-forwarded-prefix: /mine'));
+  const client = proxy.connect().send(get('/', 'cookie: a', 'x-kept: 1'));
   const origin = await proxy.sandbox.accept();
   const { values } = await origin.head();
-  t.same([values('cookie'), values('x-forwarded-prefix')], [[], ['/p']]);
+  t.same([values('cookie'), values('x-kept')], [[], ['1']]);
   origin.send(ok('', 'Set-Cookie: a=1', 'Set-Cookie: b=2'));
   const response = await client.message();
   t.same(['set-cookie', 'x-status', 'x-request-id'].map(response.values), [
