@@ -1,3 +1,4 @@
+import type { IncomingHttpHeaders } from 'node:http';
 import { Optional, Type, type Static } from '@sinclair/typebox';
 import { nextTransition } from '../lifecycle/next-transition.ts';
 import type { Sandbox } from '../lifecycle/sandbox.ts';
@@ -5,6 +6,7 @@ import { statusOf } from '../lifecycle/status.ts';
 import type { HistoryEvent } from '../store/history.ts';
 import { POLICY_FIELDS, RenewalPolicy } from './create/lifecycle.ts';
 import { mapOf, Time, timeOf } from './fields.ts';
+import { failsOnNullExpiry } from './sdk-quirks.ts';
 
 // What replies show. Each view names its fields, so that no token can slip out with a record.
 
@@ -28,7 +30,11 @@ export const SandboxView = Type.Object(
       Type.Object({ mode: Type.String(), poolRef: Type.String(), state: Type.String() }),
     ),
     entrypoint: Type.Array(Type.String()),
-    expiresAt: Type.Union([Time, Type.Null()], { description: '`null`: it never expires.' }),
+    expiresAt: Optional(
+      Type.Union([Time, Type.Null()], {
+        description: '`null`, or absent for the Python SDK: it never expires.',
+      }),
+    ),
     createdAt: Time,
     lifecycle: Optional(Type.Object({ ...POLICY_FIELDS, renewalPolicy: Optional(RenewalPolicy) })),
     lastActivity: Optional(Type.Object({ at: Time, source: Type.String() })),
@@ -50,10 +56,14 @@ export const EventView = Type.Object({
   expiresAt: Optional(Time),
 });
 
-export function showSandbox(sandbox: Sandbox): Static<typeof SandboxView> {
+export function showSandbox(
+  sandbox: Sandbox,
+  reader: IncomingHttpHeaders,
+): Static<typeof SandboxView> {
   const { image, snapshotId, extensions, poolRef, idlePolicy, extendMs, activity } = sandbox;
   const renewalPolicy = extendMs === undefined ? undefined : { extendSeconds: extendMs / 1000 };
   const next = nextTransition(sandbox);
+  const noExpiry = failsOnNullExpiry(reader) ? undefined : null;
   const isAllocated = poolRef !== undefined && sandbox.observed.location !== undefined;
   return {
     id: sandbox.id,
@@ -65,7 +75,7 @@ export function showSandbox(sandbox: Sandbox): Static<typeof SandboxView> {
     extensions: Object.keys(extensions ?? {}).length > 0 ? extensions : undefined,
     allocation: isAllocated ? { mode: 'pool', poolRef, state: 'allocated' } : undefined,
     entrypoint: [...sandbox.entrypoint],
-    expiresAt: sandbox.expiresAt === null ? null : timeOf(sandbox.expiresAt),
+    expiresAt: sandbox.expiresAt === null ? noExpiry : timeOf(sandbox.expiresAt),
     createdAt: timeOf(sandbox.createdAt),
     lifecycle: (idlePolicy ?? renewalPolicy) && { ...idlePolicy, renewalPolicy },
     lastActivity: activity && { at: timeOf(activity.at), source: activity.source },

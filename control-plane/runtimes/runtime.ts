@@ -52,9 +52,14 @@ export interface Inventory {
 /** The most that `logs` reads, however much a sandbox has written. */
 export const MAX_LOG_BYTES = 4 * 1024 * 1024;
 
-/** Plain text for people, with secrets masked. */
+/** `undefined` for a part that does not exist now. */
+export type Identifiers = Record<string, string | undefined>;
+
+/** For people. Secrets are masked. */
 export interface Diagnostics {
   logs(sandbox: Sandbox, options: { tail: number; sinceSeconds?: number }): Promise<string>;
   events(sandbox: Sandbox, limit: number): Promise<string>;
   inspect(sandbox: Sandbox): Promise<string>;
+  /** The names under which the runtime's own tools know the sandbox's parts. */
+  identifiers(sandbox: Sandbox): Promise<Identifiers>;
 }

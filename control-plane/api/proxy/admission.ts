@@ -8,9 +8,10 @@ import { parsePort } from '../endpoint.ts';
 import { answerOf } from '../error-replies.ts';
 import { apiError, quote, RETRY_SOON } from '../errors.ts';
 import type { ApiParts } from '../parts.ts';
+import { dropMisplacedKey } from '../sdk-quirks.ts';
 import type { ProxyAddress } from './address.ts';
 import { checkKey, checkSecureAccess } from './credentials.ts';
-import { Passes } from './passes.ts';
+import { Passes, replacesToken } from './passes.ts';
 import type { Traffic } from './traffic.ts';
 
 /** One request to the proxy route. */
@@ -39,6 +40,7 @@ export class Admission {
     const { request, address } = visit;
     const { id, pass } = address;
     checkKey(request, address, this.#parts.config.server);
+    dropMisplacedKey(request, this.#parts.config.server.api_key);
     const port = parsePort(address.port);
     if (pass !== undefined && !(await this.#passes.holds(pass, id, port, Date.now()))) {
       throw apiError('PROXY::INVALID_LINK', 'This link has expired, or is not for this port.');
@@ -49,7 +51,7 @@ export class Admission {
     const route = known?.state === 'ready' ? known : (await this.#parts.routes.lookup([id]))[0];
     if (route === undefined) throw this.#notFound(id);
     // Before its state counts, so that strangers learn nothing of it and wake nothing.
-    if (pass === undefined) checkSecureAccess(request, route);
+    if (!replacesToken(pass)) checkSecureAccess(request, route);
 
     const leave = this.#enter(id);
     try {

@@ -2,6 +2,14 @@ import { createHmac, scrypt } from 'node:crypto';
 import { promisify } from 'node:util';
 import { matchesSecret } from '../../../shared/signature.ts';
 
+/** The expiry of a pass that lasts as long as its sandbox: the last time that a `Date` can hold. */
+export const LASTING = 8.64e15;
+
+/** A lasting pass stands in for the API key alone. Others do for a secure sandbox's token too. */
+export function replacesToken(pass: string | undefined): boolean {
+  return pass !== undefined && parseInt(pass, 36) !== LASTING;
+}
+
 /**
  * A browser that follows a link cannot send the API key. A pass stands in for it, in the path, for
  * one port of one sandbox and for a time. Replicas share the key, and so honour each other's passes.

@@ -47,7 +47,7 @@ export function addCreateRoute(api: Api, { config, log, sandboxes }: ApiParts): 
     });
     if (isAsync) reply.header('Preference-Applied', 'respond-async');
     reply.code(202).header('Location', `/v1/sandboxes/${sandbox.id}`);
-    const { image, snapshotId, ...shown } = showSandbox(sandbox);
+    const { image, snapshotId, ...shown } = showSandbox(sandbox, headers);
     return shown;
   });
 }

@@ -2,10 +2,10 @@ import { Optional, Type, type Static, type TInteger } from '@sinclair/typebox';
 import type { FastifyReply } from 'fastify';
 import { ApiError } from '../../errors.ts';
 import type { Sandbox } from '../../lifecycle/sandbox.ts';
+import { statusOf } from '../../lifecycle/status.ts';
 import { apiError, quote } from '../errors.ts';
-import { defaulted, SandboxPath, timeOf } from '../fields.ts';
+import { defaulted, mapOf, SandboxPath, timeOf } from '../fields.ts';
 import type { Api, ApiParts } from '../parts.ts';
-import { EventView, SandboxView, showEvent, showSandbox } from '../views.ts';
 
 const tags = ['Diagnostics'];
 const params = SandboxPath;
@@ -40,12 +40,14 @@ const SummaryQuery = Type.Object({ tail: lines(50), event_limit: events(20) });
 const ContextView = Type.Object(
   {
     sandboxId: Type.String(),
-    runtime: Type.String(),
-    scopes: Type.Object({ logs: Type.Array(Type.String()), events: Type.Array(Type.String()) }),
-    sandbox: SandboxView,
-    history: Type.Array(EventView),
+    state: Type.String(),
+    backendType: Type.String({ description: "The server's `runtime.type`." }),
+    backendIdentifiers: mapOf(
+      Type.String(),
+      'Such as `containerId`, or `namespace` and `podName`.',
+    ),
   },
-  { description: 'What the control plane knows, without asking the runtime.' },
+  { description: 'Where to find the sandbox in its runtime.' },
 );
 
 export function addDiagnosticRoutes(api: Api, { config, sandboxes, backend }: ApiParts): void {
@@ -65,8 +67,8 @@ export function addDiagnosticRoutes(api: Api, { config, sandboxes, backend }: Ap
   api.get(
     `${base}/logs`,
     { schema: { tags, summary: "The entrypoint's output", params, querystring: LogsQuery } },
-    async ({ params: { sandboxId }, query: { scope, tail, since } }, reply) => {
-      checkScope('logs', scope);
+    async ({ params: { sandboxId }, query: { scope: asked, tail, since } }, reply) => {
+      const scope = readScope('logs', asked);
       const sinceSeconds =
         since === undefined ? undefined : parseInt(since) * (UNIT_SECONDS[since.slice(-1)] ?? 1);
       const text = await diagnostics.logs(await sandboxes.get(sandboxId), { tail, sinceSeconds });
@@ -89,8 +91,8 @@ export function addDiagnosticRoutes(api: Api, { config, sandboxes, backend }: Ap
         querystring: EventsQuery,
       },
     },
-    async ({ params: { sandboxId }, query: { scope, limit } }, reply) => {
-      checkScope('events', scope);
+    async ({ params: { sandboxId }, query: { scope: asked, limit } }, reply) => {
+      const scope = readScope('events', asked);
       const sandbox = await sandboxes.get(sandboxId);
       const texts = [];
       if (scope === 'lifecycle' || scope === 'all') texts.push(await historyText(sandbox, limit));
@@ -133,23 +135,29 @@ export function addDiagnosticRoutes(api: Api, { config, sandboxes, backend }: Ap
     {
       schema: {
         tags,
-        summary: 'A sandbox, its history and its scopes',
+        summary: "A sandbox's names in its runtime",
         params,
         response: { 200: ContextView },
       },
     },
-    async ({ params: { sandboxId } }): Promise<Static<typeof ContextView>> => ({
-      sandboxId,
-      runtime: config.runtime.type,
-      scopes: SCOPES,
-      sandbox: showSandbox(await sandboxes.get(sandboxId)),
-      history: (await sandboxes.history(sandboxId)).map(showEvent),
-    }),
+    async ({ params: { sandboxId } }): Promise<Static<typeof ContextView>> => {
+      const sandbox = await sandboxes.get(sandboxId);
+      const known = Object.entries(await diagnostics.identifiers(sandbox)).filter(
+        (entry): entry is [string, string] => entry[1] !== undefined,
+      );
+      return {
+        sandboxId,
+        state: statusOf(sandbox).state,
+        backendType: config.runtime.type,
+        backendIdentifiers: Object.fromEntries(known),
+      };
+    },
   );
 }
 
-function checkScope(kind: Kind, scope: string | undefined): void {
-  if (scope === undefined || SCOPES[kind].includes(scope)) return;
+function readScope(kind: Kind, asked: string | undefined): string | undefined {
+  const scope = asked?.trim().toLowerCase();
+  if (scope === undefined || SCOPES[kind].includes(scope)) return scope;
   const message = `scope ${quote(scope)} is not one of ${SCOPES[kind].join(', ')}.`;
   throw apiError('DIAGNOSTICS_SCOPE_UNSUPPORTED', message);
 }

@@ -1,3 +1,4 @@
+import type { IncomingHttpHeaders } from 'node:http';
 import { Type } from '@sinclair/typebox';
 import { invalidParameter } from '../../errors.ts';
 import type { Sandbox } from '../../lifecycle/sandbox.ts';
@@ -12,6 +13,8 @@ import {
 import { apiError } from '../errors.ts';
 import { defaulted, mapOf } from '../fields.ts';
 import type { Api, ApiParts } from '../parts.ts';
+import { LASTING, Passes } from '../proxy/passes.ts';
+import { proxiesWithoutKey } from '../sdk-quirks.ts';
 
 const schema = {
   tags: ['Traffic'],
@@ -39,6 +42,7 @@ const schema = {
 
 export function addEndpointRoutes(api: Api, { config, sandboxes, backend }: ApiParts): void {
   const { ingress, server } = config;
+  const passes = new Passes(server.api_key);
 
   function checkSignable(useServerProxy: boolean): void {
     if (useServerProxy) throw invalidParameter('expires cannot be combined with use_server_proxy.');
@@ -54,10 +58,17 @@ export function addEndpointRoutes(api: Api, { config, sandboxes, backend }: ApiP
     return { endpoint: backend.runtime.endpoint(sandbox, port) };
   }
 
+  async function proxyPath(id: string, port: number, caller: IncomingHttpHeaders): Promise<string> {
+    const path = `/sandboxes/${id}/proxy/${port}`;
+    const needsKey = server.proxy_requires_api_key && server.api_key !== '';
+    if (!needsKey || !proxiesWithoutKey(caller)) return path;
+    return `${path}~${await passes.issue(id, port, LASTING)}`;
+  }
+
   api.get(
     '/sandboxes/:sandboxId/endpoints/:port',
     { schema },
-    async ({ params, query, host }, reply) => {
+    async ({ params, query, host, headers }, reply) => {
       const port = parsePort(params.port);
       const expires =
         query.expires === undefined ? undefined : parseExpires(query.expires, Date.now());
@@ -66,7 +77,7 @@ export function addEndpointRoutes(api: Api, { config, sandboxes, backend }: ApiP
       const sandbox = await sandboxes.getStarted(params.sandboxId, whenGone(reply.raw));
       const base = server.eip?.replace(/^https?:\/\/|(?<!\/)\/+$/g, '') ?? host;
       const endpoint = query.use_server_proxy
-        ? { endpoint: `${base}/sandboxes/${sandbox.id}/proxy/${port}` }
+        ? { endpoint: base + (await proxyPath(sandbox.id, port, headers)) }
         : locate(sandbox, port, expires);
       return withTokens(endpoint, sandbox, port, expires !== undefined);
     },

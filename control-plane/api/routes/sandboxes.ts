@@ -37,16 +37,17 @@ export function addSandboxRoutes(api: Api, { sandboxes }: ApiParts): void {
         response: { 200: pageSchema(SandboxView) },
       },
     },
-    async ({ query }) => {
+    async ({ query, headers }) => {
       const matches = sandboxFilter(query.state, query.metadata);
-      return pageOf((await sandboxes.list()).filter(matches), query, showSandbox);
+      const matching = (await sandboxes.list()).filter(matches);
+      return pageOf(matching, query, (sandbox) => showSandbox(sandbox, headers));
     },
   );
 
   api.get(
     '/sandboxes/:sandboxId',
     { schema: { tags, summary: 'Read a sandbox', params, response: { 200: SandboxView } } },
-    async (request) => showSandbox(await sandboxes.get(request.params.sandboxId)),
+    async (request) => showSandbox(await sandboxes.get(request.params.sandboxId), request.headers),
   );
 
   api.delete(
@@ -108,7 +109,8 @@ export function addSandboxRoutes(api: Api, { sandboxes }: ApiParts): void {
     },
     async (request) => {
       checkMetadata(request.body, 'INVALID_METADATA_LABEL');
-      return showSandbox(await sandboxes.patchMetadata(request.params.sandboxId, request.body));
+      const patched = await sandboxes.patchMetadata(request.params.sandboxId, request.body);
+      return showSandbox(patched, request.headers);
     },
   );
 

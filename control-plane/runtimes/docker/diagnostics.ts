@@ -2,7 +2,7 @@ import { Writable, type Readable } from 'node:stream';
 import { finished } from 'node:stream/promises';
 import type { ContainerInspectInfo } from 'dockerode';
 import type { Sandbox } from '../../lifecycle/sandbox.ts';
-import { MAX_LOG_BYTES, type Diagnostics } from '../runtime.ts';
+import { MAX_LOG_BYTES, type Diagnostics, type Identifiers } from '../runtime.ts';
 import type { Containers, Inspection } from './engine/containers.ts';
 import type { Engine } from './engine/engine.ts';
 import { failAs } from './errors.ts';
@@ -40,6 +40,15 @@ export class DockerDiagnostics implements Diagnostics {
 
   async inspect({ id }: Sandbox): Promise<string> {
     return describe(await this.#containers.require(id).catch(failed));
+  }
+
+  async identifiers({ id }: Sandbox): Promise<Identifiers> {
+    const found = await this.#containers.inspect(id).catch(failed);
+    return {
+      containerId: found?.main.Id,
+      containerName: found?.main.Name.slice(1),
+      sidecarContainerId: found?.sidecar?.Id,
+    };
   }
 
   /** dockerode's own `logs` gathers the whole reply in memory. */

@@ -1,7 +1,7 @@
 import type { CoreV1Event, V1Container, V1Pod } from '@kubernetes/client-node';
 import { PODS } from '../../../shared/kubernetes/resources.ts';
 import type { Sandbox } from '../../lifecycle/sandbox.ts';
-import { MAX_LOG_BYTES, type Diagnostics } from '../runtime.ts';
+import { MAX_LOG_BYTES, type Diagnostics, type Identifiers } from '../runtime.ts';
 import type { Cluster } from './cluster.ts';
 import { explained, unless } from './errors.ts';
 import { mainOf } from './manifest/pod.ts';
@@ -49,6 +49,15 @@ export class PodDiagnostics implements Diagnostics {
   async inspect(sandbox: Sandbox): Promise<string> {
     const pod = await this.#podOf(sandbox);
     return pod === undefined ? noPod(sandbox) : describePod(pod);
+  }
+
+  async identifiers(sandbox: Sandbox): Promise<Identifiers> {
+    return {
+      namespace: this.#cluster.namespace,
+      workloadKind: this.#workloads.provider.kind,
+      workloadName: this.#workloads.peekById(sandbox.id)?.name,
+      podName: (await this.#podOf(sandbox))?.metadata?.name,
+    };
   }
 
   async #podOf({ id }: Sandbox): Promise<V1Pod | undefined> {

@@ -100,6 +100,10 @@ export class ProcessRuntime implements Runtime {
       ];
       return Promise.resolve(`${lines.join('\n')}\n`);
     },
+    identifiers: ({ id }) => {
+      const folder = this.#folder(id);
+      return Promise.resolve({ folder: folder.work, processGroup: findGroup(folder)?.toString() });
+    },
   };
 
   readonly inventory: Inventory = {

@@ -229,6 +229,34 @@ t.test('a link opens one port of one sandbox without a key', async (t) => {
   t.equal((await follow(`${url}%2e%2e/44772`)).body.code, 'MISSING_API_KEY');
 });
 
+t.test('an SDK that sends no key to the proxy route gets a pass for one port', async (t) => {
+  const { id } = await server.create({ secureAccess: true });
+  const endpointFor = async (agent: string) => {
+    const path = `/v1/sandboxes/${id}/endpoints/${app.port}?use_server_proxy=true`;
+    const { body } = await server.call('GET', path, undefined, { 'user-agent': agent });
+    return { path: new URL(`http://${body.endpoint}`).pathname, headers: body.headers };
+  };
+  for (const agent of ['Python-SDK/0.1.16', 'Kotlin-SDK/1.0.12', 'Go-SDK/1.0.2']) {
+    const { path, headers } = await endpointFor(`OpenSandbox-${agent}`);
+    const follow = async (path: string, options = { headers }) =>
+      (await rawRequest(server.port, path, options)).body;
+    t.equal((await follow(`${path}/ping`)).url, '/ping', agent);
+    t.equal((await follow(path, { headers: {} })).code, 'MISSING_OR_INVALID_SECURE_ACCESS');
+    t.equal((await follow(path.replace(`${app.port}~`, '80~'))).code, 'PROXY::INVALID_LINK');
+  }
+  for (const agent of ['OpenSandbox-Python-SDK/1.1.0', 'OpenSandbox-JS-SDK/0.1.11', 'curl/8.0']) {
+    t.equal((await endpointFor(agent)).path, `/sandboxes/${id}/proxy/${app.port}`, agent);
+  }
+});
+
+t.test('the API key reaches no sandbox in the place of one of its own tokens', async (t) => {
+  for (const name of ['x-execd-access-token', 'opensandbox-egress-auth']) {
+    const seen = async (value: string) =>
+      (await send(routeOf(), { headers: { [name]: value } })).body.headers[name];
+    t.strictSame([await seen(API_KEY), await seen('its-own')], [undefined, 'its-own'], name);
+  }
+});
+
 t.test('what counts as activity', async (t) => {
   t.jobs = 4;
   const renewals = async (id: string) =>

@@ -180,17 +180,33 @@ t.test('diagnostics are text, or a descriptor when a scope is given', async (t) 
   t.match((await read('events?scope=lifecycle')).body, { kind: 'events', content: /Z created/ });
   t.match((await read('summary')).body, /INSPECT[^]*EVENTS[^]*LOGS[^]*two/);
   t.match((await read('inspect')).body, id);
-  t.match((await read('context')).body, {
-    runtime: 'process',
-    sandbox: { id },
-    history: [{ type: 'created' }],
-  });
+  t.match((await read('events?scope=All')).body, { scope: 'all', content: /Z created/ });
   t.match(await read('logs?scope=kernel'), {
     status: 400,
     body: { code: 'DIAGNOSTICS_SCOPE_UNSUPPORTED' },
   });
   t.match((await read('logs?since=lately')).body.message, /^since must be/);
   t.match((await read('events?limit=501')).body.message, /^limit must be/);
+});
+
+t.test('no expiry is null, but absent for the Python SDK, which fails on null', async (t) => {
+  const expiries = async (agent: string) => {
+    const headers = { 'user-agent': agent };
+    const metadata = { reader: agent.replace('/', '-') };
+    const { body: created } = await call('POST', '/v1/sandboxes', { ...BODY, metadata }, headers);
+    const path = `/v1/sandboxes/${created.id}`;
+    const list = `/v1/sandboxes?metadata=reader%3D${metadata.reader}`;
+    const views = [
+      created,
+      (await call('GET', path, undefined, headers)).body,
+      (await call('PATCH', `${path}/metadata`, {}, headers)).body,
+      (await call('GET', list, undefined, headers)).body.items[0],
+    ];
+    await call('DELETE', path);
+    return views.map(({ id, expiresAt }) => (id === created.id ? expiresAt : 'another reply'));
+  };
+  t.strictSame(await expiries('OpenSandbox-JS-SDK/0.1.11'), Array(4).fill(null));
+  t.strictSame(await expiries('OpenSandbox-Python-SDK/1.2.1'), Array(4).fill(undefined));
 });
 
 t.test('what the runtime lacks is refused', async (t) => {

@@ -56,6 +56,10 @@ export async function runtimeContract(t: Test, runtime: RuntimeUnderTest): Promi
     t.match(found.endpoint, /^[^/]+:\d+/);
     await app.serves();
     t.ok(await runtime.hasRemains(app.id), 'the runtime has it');
+    const { body: context } = await server.call('GET', path(app.id, '/diagnostics/context'));
+    const backendType = /^type = "(\w+)"/m.exec(runtime.toml)?.[1] ?? 'process';
+    t.has(context, { sandboxId: app.id, state: 'Running', backendType });
+    t.match(Object.values(context.backendIdentifiers).join(), app.id, 'and names its parts');
 
     t.equal((await server.call('DELETE', path(app.id))).status, 204);
     t.equal(await server.state(app.id), 'gone');
