@@ -42,10 +42,11 @@ export function thisMachine(): Machine {
   };
 }
 
-/** `server.eip` also serves the proxy route's endpoints, so it may carry a scheme and a port. */
+/** `server.eip` also serves the proxy route's endpoints, so it may have a scheme, port and path. */
 function hostOf(eip: string | undefined): string | undefined {
   if (eip === undefined || isIPv6(eip)) return eip;
-  return eip.replace(/^https?:\/\/|(:\d+)?(?<!\/)\/*$/g, '').replace(/^\[(.*)\]$/, '$1');
+  const [, bracketed, plain] = /^(?:https?:\/\/)?(?:\[([^\]]*)\]|([^:/]*))/.exec(eip) ?? [];
+  return bracketed ?? plain;
 }
 
 function defaultRouteInterface(): string | undefined {

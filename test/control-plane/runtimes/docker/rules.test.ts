@@ -42,6 +42,8 @@ t.test('chooses the address that clients are told, and the one that the server u
       'edge.test',
       '192.0.2.9',
     ],
+    ['server.eip = "edge.test:8080/v1"', false, 'edge.test', '127.0.0.1'],
+    ['server.eip = "http://[2001:db8::1]:8080/v1/"', false, '2001:db8::1', '127.0.0.1'],
     ['server.eip = "2001:db8::1"', false, '2001:db8::1', '127.0.0.1'],
     [`${bridge}docker.publish_host = "127.0.0.1"`, false, '127.0.0.1', '127.0.0.1'],
     ['docker.publish_host = "127.0.0.1"', false, '192.0.2.7', '127.0.0.1'],
