@@ -28,6 +28,9 @@ export interface Provider {
   guardSpec(state: SandboxState): JsonObject;
 }
 
+/** Untrusted code gets no credentials for the cluster unless the operator asks for that. */
+const NO_API_TOKEN = { automountServiceAccountToken: false };
+
 const BATCH_SANDBOX: Provider = {
   type: 'batchsandbox',
   kind: 'BatchSandbox',
@@ -38,7 +41,7 @@ const BATCH_SANDBOX: Provider = {
   objectName: (id) => id,
   podName: (name) => `${name}-0`,
   templateFile: (config) => config.kubernetes.batchsandbox_template_file,
-  podDefaults: () => ({ restartPolicy: 'Never' }),
+  podDefaults: () => ({ restartPolicy: 'Never', ...NO_API_TOKEN }),
   newSpec: () => ({ replicas: 1, pause: null, poolRef: null }),
   modeSpec: (paused) => ({ pause: paused }),
   // The controller acts on `spec.pause` again after any change of spec. A second pause throws the
@@ -56,7 +59,8 @@ const AGENT_SANDBOX: Provider = {
   objectName: dns1035Name,
   podName: (name) => name,
   templateFile: (config) => config.agent_sandbox.template_file,
-  podDefaults: (config) => ({ serviceAccountName: config.kubernetes.service_account }),
+  podDefaults: ({ kubernetes: { service_account: serviceAccountName } }) =>
+    serviceAccountName ? { serviceAccountName } : NO_API_TOKEN,
   newSpec: (config, resource) => ({
     // A template may have been written for the other version.
     replicas: null,

@@ -4,7 +4,13 @@ import type { LaunchSpec } from '../../../lifecycle/create-request.ts';
 import type { Sandbox } from '../../../lifecycle/sandbox.ts';
 import { CREDENTIAL_PROXY_FLAG, sidecarEnv, splitEnv } from '../../egress-env.ts';
 import { splitEntrypoint } from '../../entrypoint.ts';
-import { BOOTSTRAP, EXECD_FOLDER, ISOLATION_FOLDER, wantsIsolation } from '../../execd-layout.ts';
+import {
+  BOOTSTRAP,
+  EXECD_FOLDER,
+  execdEnv,
+  ISOLATION_FOLDER,
+  wantsIsolation,
+} from '../../execd-layout.ts';
 import type { EngineInfo } from '../engine/engine.ts';
 import { blankReserved, LABEL, present, recordLabels, type Labels } from '../labels.ts';
 import { EXECD_PORT, HTTP_PORT, usesCredentialProxy, type PortMap } from '../network/network.ts';
@@ -38,6 +44,14 @@ const NO_IPV6 = Object.fromEntries(
   ['all', 'default', 'lo'].map((device) => [`net.ipv6.conf.${device}.disable_ipv6`, '1']),
 );
 
+const FOR_ISOLATION: HostConfig = {
+  CapAdd: ['SYS_ADMIN'],
+  Tmpfs: { [ISOLATION_FOLDER]: '' },
+  // The kernel lets a user namespace mount a /proc of its own only if nothing covers the outer one.
+  MaskedPaths: [],
+  ReadonlyPaths: [],
+};
+
 export function sandboxConfig(
   plan: Plan,
   source: Source,
@@ -59,8 +73,7 @@ export function sandboxConfig(
       ...(usesCredentialProxy(source.image.Config?.Env) && { [CREDENTIAL_PROXY_FLAG]: '' }),
       ...config.docker.sandbox_env,
       ...splitEnv(spec).main,
-      ...(config.runtime.execd_run_as_init && { EXECD_INIT: '1' }),
-      OPENSANDBOX_ID: sandbox.id,
+      ...execdEnv(sandbox.id, config),
     }),
     Labels: {
       ...blankReserved(source.image.Config?.Labels),
@@ -124,7 +137,7 @@ function hardening({ config, spec, seccomp }: Plan): HostConfig {
     ],
     PidsLimit: docker.pids_limit,
     Runtime: secureRuntimeOf(config),
-    ...(isolates && { CapAdd: ['SYS_ADMIN'], Tmpfs: { [ISOLATION_FOLDER]: '' } }),
+    ...(isolates && FOR_ISOLATION),
   };
 }
 

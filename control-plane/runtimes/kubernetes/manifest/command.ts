@@ -1,7 +1,8 @@
 import type { V1EnvVar } from '@kubernetes/client-node';
 import { join, split } from 'shlex';
-import { BOOTSTRAP } from '../../execd-layout.ts';
-import { IDLE_ENTRYPOINT } from '../../../lifecycle/create-request.ts';
+import type { Config } from '../../../config/schema.ts';
+import { IDLE_ENTRYPOINT, type LaunchSpec } from '../../../lifecycle/create-request.ts';
+import { BOOTSTRAP, execdEnv } from '../../execd-layout.ts';
 
 type Env = Readonly<Record<string, string>>;
 
@@ -35,21 +36,32 @@ export function entrypointOfContainer(command: readonly string[]): string[] {
   return withoutBootstrap(command).map((word) => word.replaceAll('$$', '$'));
 }
 
-export function taskTemplate(entrypoint: readonly string[], env: Env): TaskTemplate | undefined {
-  const words = entrypoint.length > 0 ? entrypoint : IDLE_ENTRYPOINT;
-  const variables = Object.entries(env).map(([name, value]) => ({ name, value }));
-  if (variables.length === 0 && join(words) === join(IDLE_ENTRYPOINT)) return undefined;
-  const command = ['/bin/sh', '-c', `${join([BOOTSTRAP, ...words])} &`];
-  return { spec: { process: { command, env: variables } } };
+/** `undefined` if the pod will do as it is, so that a pool needs no task executor for that. */
+export function taskTemplate(
+  id: string,
+  spec: LaunchSpec,
+  config: Config,
+): TaskTemplate | undefined {
+  const asInit = config.runtime.execd_run_as_init;
+  const words = spec.entrypoint.length > 0 ? spec.entrypoint : IDLE_ENTRYPOINT;
+  const asksNothing = Object.keys(spec.env).length === 0 && join(words) === join(IDLE_ENTRYPOINT);
+  if (asksNothing && !asInit) return undefined;
+
+  const line = join([BOOTSTRAP, ...words]);
+  // As init, execd has to be the root of the task's processes.
+  const command = ['/bin/sh', '-c', asInit ? `exec ${line}` : `${line} &`];
+  const variables = Object.entries({ ...spec.env, ...execdEnv(id, config) });
+  const env = variables.map(([name, value]) => ({ name, value }));
+  return { spec: { process: { command, env } } };
 }
 
 /** Undoes `taskTemplate`. A task that was written by hand is shown as it is. */
 export function entrypointOfTask(task: TaskTemplate | undefined): readonly string[] {
   const command = task?.spec?.process?.command ?? IDLE_ENTRYPOINT;
-  const script = command[2];
-  if (!script?.startsWith(`${BOOTSTRAP} `) || !script.endsWith(' &')) return command;
+  const line = command[2]?.replace(/^exec | &$/, '');
+  if (line === command[2] || !line?.startsWith(`${BOOTSTRAP} `)) return command;
   try {
-    return withoutBootstrap(split(script.slice(0, -2)));
+    return withoutBootstrap(split(line));
   } catch {
     return command;
   }

@@ -95,7 +95,7 @@ export function buildManifest(
     },
   };
   if (spec.poolRef !== undefined) {
-    const pooled = { poolRef: spec.poolRef, taskTemplate: taskTemplate(spec.entrypoint, spec.env) };
+    const pooled = { poolRef: spec.poolRef, taskTemplate: taskTemplate(sandbox.id, spec, config) };
     return mergeTemplate({}, { ...common, spec: { ...common.spec, ...pooled } });
   }
   const pod = mergeTemplate(podTemplate(blueprint, sandbox, spec), {

@@ -13,6 +13,7 @@ import type { Sandbox } from '../../../lifecycle/sandbox.ts';
 import { EGRESS_PORT, sidecarEnv, splitEnv } from '../../egress-env.ts';
 import {
   EXECD_FOLDER,
+  execdEnv,
   ISOLATION_FOLDER,
   OPTIONAL_EXECD_FILES,
   wantsIsolation,
@@ -73,7 +74,7 @@ export function buildPod(
   const sidecars = egressToken === undefined ? [] : [sidecar(id, egressToken, spec, config)];
   const generated: V1PodSpec = {
     initContainers: installer(spec, config),
-    containers: [mainContainer(spec, config, mounts), ...sidecars],
+    containers: [mainContainer(id, spec, config, mounts), ...sidecars],
     volumes: [...scratch.map(({ name }) => ({ name, emptyDir: {} })), ...user.volumes],
     runtimeClassName: runtimeClassOf(config),
     nodeSelector: spec.platform && selectPlatform(spec.platform, template),
@@ -106,12 +107,17 @@ function templateContainers(containers: V1Container[], taken: V1VolumeMount[]): 
   return [main, ...containers.filter((container) => !isMain || container !== model)];
 }
 
-function mainContainer(spec: LaunchSpec, config: Config, mounts: V1VolumeMount[]): V1Container {
+function mainContainer(
+  id: string,
+  spec: LaunchSpec,
+  config: Config,
+  mounts: V1VolumeMount[],
+): V1Container {
   const withExecd = config.runtime.execd_image !== undefined;
   const env = {
     ...splitEnv(spec).main,
     ...(withExecd && { EXECD: `${EXECD_FOLDER}/execd` }),
-    ...(withExecd && config.runtime.execd_run_as_init && { EXECD_INIT: '1' }),
+    ...execdEnv(id, config),
   };
   return {
     name: MAIN_CONTAINER,

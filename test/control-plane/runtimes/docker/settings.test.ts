@@ -149,6 +149,7 @@ await t.test('on a bridge, with execd', async (t) => {
       await run('mount -t tmpfs x /var/lib/execd/isolation && chroot / echo isolated'),
       'isolated',
     );
+    t.equal(await run('unshare -Urpfm --mount-proc echo own proc'), 'own proc');
     await remove(id);
     t.same(await partNames(engine), ['kept']);
 

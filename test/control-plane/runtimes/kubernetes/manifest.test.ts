@@ -2,6 +2,7 @@ import { execFileSync } from 'node:child_process';
 import { mkdirSync, readdirSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import t from 'tap';
+import { entrypointOfTask } from '../../../../control-plane/runtimes/kubernetes/manifest/command.ts';
 import {
   buildManifest,
   checkRequest,
@@ -37,6 +38,7 @@ t.test('a BatchSandbox runs the entrypoint under execd', async (t) => {
     env: [
       { name: 'A', value: '1' },
       { name: 'EXECD', value: '/opt/opensandbox/execd' },
+      { name: 'OPENSANDBOX_ID', value: ID },
     ],
     resources: { limits: { cpu: '500m', memory: '1Gi' }, requests: { cpu: '500m', memory: '1Gi' } },
     volumeMounts: [BIN],
@@ -66,7 +68,17 @@ t.test('the installer copies execd, and fails if the image lacks it', async (t) 
 
 t.test('without an execd image the entrypoint runs as it is', async (t) => {
   const { pod, main } = plan({}, { runtime: '' });
-  t.same([main.command, main.env, pod.initContainers, pod.volumes], [['serve'], [], undefined, []]);
+  t.same([main.command, pod.initContainers, pod.volumes], [['serve'], undefined, []]);
+  t.strictSame(envOf(main), { OPENSANDBOX_ID: ID });
+});
+
+t.test('a pod gets a token for the cluster only if the operator asks for one', async (t) => {
+  const mounts = (options: object) => plan({}, options).pod.automountServiceAccountToken;
+  t.equal(mounts({}), false);
+  t.equal(mounts({ type: 'agent-sandbox' }), false);
+  t.equal(mounts(withPod({ serviceAccountName: 'puller' })), false);
+  t.equal(mounts(withPod({ automountServiceAccountToken: true })), true);
+  t.equal(mounts({ type: 'agent-sandbox', toml: 'service_account = "boxes"' }), undefined);
 });
 
 t.test('a Sandbox gets a DNS-1035 name and the fields of the version served', async (t) => {
@@ -123,7 +135,11 @@ t.test('a network policy brings the sidecar, which alone may change the filter',
     resources: { limits: { cpu: '1' } },
     volumeMounts: [BIN],
   });
-  t.same(Object.keys(envOf(main)), ['OPENSANDBOX_EGRESS_MITMPROXY_TRANSPARENT', 'EXECD']);
+  t.same(Object.keys(envOf(main)), [
+    'OPENSANDBOX_EGRESS_MITMPROXY_TRANSPARENT',
+    'EXECD',
+    'OPENSANDBOX_ID',
+  ]);
   t.same(main.securityContext, { capabilities: { drop: ['NET_ADMIN'] } });
   t.match(pod.initContainers[0], { securityContext: { privileged: true }, args: [/disable_ipv6/] });
 
@@ -237,9 +253,22 @@ t.test('a pooled sandbox has no template, and a task only if it needs one', asyn
     pooled({ entrypoint: ['echo', 'a; b'], env: { A: '1' } }).taskTemplate.spec.process,
     {
       command: ['/bin/sh', '-c', "/opt/opensandbox/bootstrap.sh echo 'a; b' &"],
-      env: [{ name: 'A', value: '1' }],
+      env: [
+        { name: 'A', value: '1' },
+        { name: 'OPENSANDBOX_ID', value: ID },
+      ],
     },
   );
+});
+
+t.test('as init, execd is the root of a pooled task, whatever the entrypoint', async (t) => {
+  const runtime = 'execd_image = "execd"\nexecd_run_as_init = true';
+  const taskOf = (entrypoint: string[]) =>
+    plan({ extensions: { poolRef: 'warm' }, entrypoint }, { runtime }).manifest.spec.taskTemplate;
+  const { process } = taskOf(['tail', '-f', '/dev/null']).spec;
+  t.equal(process.command[2], 'exec /opt/opensandbox/bootstrap.sh tail -f /dev/null');
+  t.strictSame(envOf(process), { EXECD_INIT: '1', OPENSANDBOX_ID: ID });
+  t.strictSame(entrypointOfTask(taskOf(['echo', 'a; b', '&'])), ['echo', 'a; b', '&']);
 });
 
 t.test('refuses what no object could honour', async (t) => {
