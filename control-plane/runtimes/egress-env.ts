@@ -25,12 +25,21 @@ const TUNABLE = [
 
 type Env = Record<string, string>;
 
+/**
+ * Whether the sidecar runs its TLS proxy, which `env` can ask for too. It then needs a folder in
+ * common with the sandbox, whose bootstrap waits there for the proxy's certificate.
+ */
+export function interceptsTls(spec: LaunchSpec): boolean {
+  const asked = /^(1|true|yes|y|on)$/i.test(spec.env[CREDENTIAL_PROXY_FLAG]?.trim() ?? '');
+  return spec.networkPolicy !== undefined && (spec.credentialProxy || asked);
+}
+
 /** Shares a request's `env` out between the sandbox and its sidecar, if it has one. */
 export function splitEnv(spec: LaunchSpec): { main: Env; sidecar: Env } {
   if (spec.networkPolicy === undefined) return { main: spec.env, sidecar: {} };
   const all = Object.entries({
     ...spec.env,
-    ...(spec.credentialProxy && { [CREDENTIAL_PROXY_FLAG]: 'true' }),
+    ...(interceptsTls(spec) && { [CREDENTIAL_PROXY_FLAG]: 'true' }),
   });
   const sidecar = all.filter(([name]) => name.startsWith(PREFIX));
   const refused = sidecar.find(([name]) => !TUNABLE.includes(name));

@@ -4,6 +4,7 @@ import type { Config } from '../../../config/schema.ts';
 import { invalidParameter } from '../../../errors.ts';
 import type { LaunchSpec, Volume } from '../../../lifecycle/create-request.ts';
 import type { Sandbox } from '../../../lifecycle/sandbox.ts';
+import { interceptsTls } from '../../egress-env.ts';
 import type { Engine } from '../engine/engine.ts';
 import { dockerError, unless } from '../errors.ts';
 import { isoTime, LABEL, parseNames, type Labels } from '../labels.ts';
@@ -74,7 +75,7 @@ export class Volumes {
       }
       binds.push(`${source}:${volume.mountPath}:${volume.readOnly ? 'ro' : 'rw'}`);
     }
-    if (!spec.credentialProxy) return { binds, managed: [...managed] };
+    if (!interceptsTls(spec)) return { binds, managed: [...managed] };
     const { Name } = await this.#make(`opensandbox-runtime-${sandbox.id}`, sandbox, false);
     return { binds, managed: [...managed, Name], runtimeVolume: Name };
   }

@@ -10,7 +10,7 @@ import type { Config } from '../../../config/schema.ts';
 import { invalidParameter } from '../../../errors.ts';
 import type { LaunchSpec, Volume } from '../../../lifecycle/create-request.ts';
 import type { Sandbox } from '../../../lifecycle/sandbox.ts';
-import { EGRESS_PORT, sidecarEnv, splitEnv } from '../../egress-env.ts';
+import { EGRESS_PORT, interceptsTls, sidecarEnv, splitEnv } from '../../egress-env.ts';
 import {
   EXECD_FOLDER,
   execdEnv,
@@ -66,7 +66,7 @@ export function buildPod(
   template: Partial<V1PodSpec>,
 ): V1PodSpec {
   const scratch = [
-    ...(config.runtime.execd_image || spec.credentialProxy ? [EXECD_MOUNT] : []),
+    ...(config.runtime.execd_image || interceptsTls(spec) ? [EXECD_MOUNT] : []),
     ...(wantsIsolation(spec) ? [ISOLATION_MOUNT] : []),
   ];
   const user = userVolumes(spec.volumes, template);
@@ -176,7 +176,7 @@ function sidecar(id: string, token: string, spec: LaunchSpec, { egress }: Config
       failureThreshold: Math.ceil(egress.readiness_timeout_seconds),
     },
     resources: (limits ?? requests) && { limits, requests },
-    volumeMounts: spec.credentialProxy ? [EXECD_MOUNT] : undefined,
+    volumeMounts: interceptsTls(spec) ? [EXECD_MOUNT] : undefined,
   };
 }
 

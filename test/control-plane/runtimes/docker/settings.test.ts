@@ -194,8 +194,7 @@ await t.test('on a bridge, with execd', async (t) => {
     const { id } = await server.create({
       ...APP,
       networkPolicy: POLICY,
-      credentialProxy: { enabled: true },
-      env: { OPENSANDBOX_EGRESS_LOG_LEVEL: 'debug' },
+      env: { OPENSANDBOX_EGRESS_LOG_LEVEL: 'debug', OPENSANDBOX_EGRESS_MITMPROXY_TRANSPARENT: '1' },
     });
     const [main, sidecar] = await Promise.all(
       [`sandbox-${id}`, `sandbox-egress-${id}`].map(inspect),

@@ -147,6 +147,20 @@ t.test('a network policy brings the sidecar, which alone may change the filter',
   t.notOk(keepsIpv6.pod.initContainers[0].securityContext);
 });
 
+t.test("the sidecar shares its certificate's folder if env turns its proxy on", async (t) => {
+  const mounts = (value: string) => {
+    const env = { OPENSANDBOX_EGRESS_MITMPROXY_TRANSPARENT: value };
+    return plan({ networkPolicy: POLICY, env }, { toml: EGRESS }).pod.containers[1].volumeMounts;
+  };
+  t.strictSame(['true', ' On', '1', 'false', ''].map(mounts), [
+    [BIN],
+    [BIN],
+    [BIN],
+    undefined,
+    undefined,
+  ]);
+});
+
 t.test('resources get the names and spellings that Kubernetes knows', async (t) => {
   const resourceLimits = { gpu: '2', disk: '10Gi', memory: '512MB', 'amd.com/gpu': '0' };
   t.strictSame(plan({ resourceLimits, resourceRequests: { memory: '256m' } }).main.resources, {
