@@ -1,11 +1,13 @@
 import { ApiError } from '../../../errors.ts';
 import type { Activity, Sandbox } from '../../../lifecycle/sandbox.ts';
 import type { SandboxStore, StoreListener } from '../../../store/sandbox-store.ts';
-import { explained, kubernetesError } from '../errors.ts';
+import { explained, kubernetesError, unavailable } from '../errors.ts';
 import type { Workloads } from '../watch/workloads.ts';
 import { Drafts, type DraftOptions } from './drafts.ts';
 import { withLease, type Lease, type Leases } from './leases.ts';
 import { changesOf, sourceOf, type Workload } from './record.ts';
+
+const MAX_ATTEMPTS = 20;
 
 /**
  * A sandbox's record is its object, with the activity from its Lease. Only before there is an
@@ -116,7 +118,7 @@ export class KubernetesStore implements SandboxStore {
 
   /** Turns an object back into a draft. Safe to repeat. */
   async disembody({ id, uid }: Workload): Promise<void> {
-    for (;;) {
+    for (let attempt = 0; attempt < MAX_ATTEMPTS; attempt++) {
       const workload = await this.#workloads.readById(id);
       if (workload?.record === undefined || workload.uid !== uid) return;
       const draft = await this.drafts.put(await this.drafts.load(id), workload.record);
@@ -124,6 +126,7 @@ export class KubernetesStore implements SandboxStore {
       const copied = { uid, resourceVersion: workload.version };
       if (draft !== undefined && (await this.#workloads.delete(workload.name, copied))) return;
     }
+    throw unavailable(`The object of sandbox ${id} keeps changing`);
   }
 
   async remove(id: string): Promise<void> {
