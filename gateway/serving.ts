@@ -8,6 +8,7 @@ import { decide, type Phases } from './phases/decide.ts';
 import { Resolver } from './phases/resolve.ts';
 import { routeByHeader, routeByUri } from './phases/route.ts';
 import { SecureAccess } from './phases/secure-access.ts';
+import type { Acceptors } from './relay/acceptors.ts';
 import { startListener } from './relay/listener.ts';
 import type { Observer } from './relay/options.ts';
 import type { CatchUp } from './routes/look-ups.ts';
@@ -19,6 +20,7 @@ import { Tally } from './telemetry/tally.ts';
 /** What serves clients: this process, or a pool of workers. */
 export interface Serving {
   readonly port: number;
+  readonly acceptors?: Acceptors | undefined;
   /** Processes that accept connections now. */
   workers(): number;
   read(): Promise<Readings>;
@@ -84,6 +86,7 @@ export async function startServing(
 
   return {
     port: listener.port,
+    acceptors: listener.acceptors,
     workers: () => 1,
     read: () =>
       Promise.resolve({

@@ -5,6 +5,7 @@ import { Forwarder } from '../../shared/forward/forwarder.ts';
 import { IdlePool } from '../../shared/forward/idle-pool.ts';
 import { refusal } from '../../shared/forward/request.ts';
 import { TCP_KEEP_ALIVE_MS, Wire } from '../../shared/forward/wire.ts';
+import { Acceptors, BACKLOG } from './acceptors.ts';
 import { ClientConnection, type Lanes } from './client-connection.ts';
 import { answerTo, type RelayContext, type Swept } from './context.ts';
 import { adopt } from './fast/adopt.ts';
@@ -21,6 +22,8 @@ export interface Listener {
   readonly port: number;
   /** False with `relay: 'standard'`, or if this Node failed the self-test. */
   readonly fastLane: boolean;
+  /** Only with the fast lane, as it too relies on Node's internals. */
+  readonly acceptors: Acceptors | undefined;
   /** Client connections, tunnels included. */
   openConnections(): number;
   /** Closes the idle connections to a sandbox instance. */
@@ -33,8 +36,6 @@ const POWERED_BY = ['Reverse-Proxy-Server-PowerBy', 'OpenSandbox-ingress'];
 const MAX_SWEEP_MS = 250;
 /** Past the connection limit, this many at a time are told why. The rest are just closed. */
 const MAX_BEING_REFUSED = 256;
-/** Linux lowers it to `net.core.somaxconn`. Node's 511 drops connections in a burst. */
-const BACKLOG = 65_535;
 
 /** Opens the gateway's port, and relays whatever `decide` lets pass. */
 export async function startListener(options: ListenerOptions): Promise<Listener> {
@@ -98,6 +99,7 @@ export async function startListener(options: ListenerOptions): Promise<Listener>
   const { address, port } = server.address() as AddressInfo;
   own.ownPorts.push(port);
   if (address !== '::' && address !== '0.0.0.0') own.ownAddress = address;
+  const acceptors = fastLane ? Acceptors.of(server) : undefined;
 
   const sweepMs = Math.min(MAX_SWEEP_MS, limits.headTimeoutMs / 4, limits.idleTimeoutMs / 4);
   const sweep = (): void => {
@@ -109,6 +111,7 @@ export async function startListener(options: ListenerOptions): Promise<Listener>
   return {
     port,
     fastLane,
+    acceptors,
     openConnections: () => clients.size,
     evict(instance) {
       fast.pool.evict(instance);
@@ -117,6 +120,7 @@ export async function startListener(options: ListenerOptions): Promise<Listener>
     async drain(timeoutMs) {
       context.draining = true;
       server.close();
+      acceptors?.close();
       sweep();
       await Promise.all([clients.closeWithin(timeoutMs), beingRefused.closeWithin(0)]);
       clearInterval(sweeper);

@@ -20,6 +20,8 @@ export type ToWorker =
   | { type: 'routes'; changes: RouteChange[] }
   /** The worker has every route now. */
   | { type: 'listen' }
+  /** Comes with a copy of the listening socket. */
+  | { type: 'acceptor' }
   | { type: 'caught-up'; round: number; answered: boolean }
   | { type: 'attempts'; attempts: Attempt[] }
   | { type: 'read' }
@@ -28,6 +30,7 @@ export type ToWorker =
 export type ToPrimary =
   /** A message sent before this one would have found no listener. */
   | { type: 'loaded' }
+  /** Comes with the listening socket, if the worker wants copies of it. */
   | { type: 'listening'; port: number }
   | { type: 'failed'; problem: string }
   | { type: 'catch-up'; round: number; ids: readonly string[] }

@@ -1,9 +1,11 @@
+import type { SendHandle } from 'node:child_process';
 import cluster, { type Worker } from 'node:cluster';
 import { extname } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import { backoffMs } from '../../shared/backoff.ts';
 import type { Logger } from '../../shared/logger.ts';
 import { within } from '../../shared/within.ts';
+import type { ListeningHandle } from '../relay/acceptors.ts';
 import type { Primary, Serving } from '../serving.ts';
 import { sumReadings, withoutGauges, type Readings } from '../telemetry/readings.ts';
 import type { RouteChange, ToPrimary, ToWorker, WorkerOptions } from './messages.ts';
@@ -24,6 +26,8 @@ const READ_TIMEOUT_MS = 1000;
 /** What a worker gets beyond the drain timeout, before it is killed. */
 const EXIT_GRACE_MS = 3000;
 const MAX_RESTART_DELAY_MS = 5000;
+/** Each lets a busy worker accept once more in a turn, and costs a quiet one a failed call. */
+const SOCKET_COPIES = 7;
 
 /** Serves clients in worker processes, keeps their route tables in step, and replaces the dead. */
 export class WorkerPool implements Serving {
@@ -106,7 +110,10 @@ export class WorkerPool implements Serving {
     });
     const member: Member = { worker, stage: 'loading', readings: {}, reading: undefined, exited };
     this.#members.add(member);
-    worker.on('message', (message: ToPrimary) => this.#handle(member, message));
+    worker.on('message', (message: ToPrimary, socket: unknown) => {
+      if (socket) void returnCopies(member, socket as ListeningHandle);
+      this.#handle(member, message);
+    });
     worker.on('error', (err) => this.#log.warn({ err }, 'cannot reach a worker'));
   }
 
@@ -190,6 +197,20 @@ function askForReadings(member: Member): Promise<void> {
     send(member.worker, { type: 'read' });
   }
   return member.reading.done;
+}
+
+async function returnCopies({ worker, exited }: Member, socket: ListeningHandle): Promise<void> {
+  const sendOne = (): Promise<unknown> =>
+    new Promise((resolve) => {
+      worker.send(
+        { type: 'acceptor' } satisfies ToWorker,
+        socket as unknown as SendHandle,
+        resolve,
+      );
+    });
+  // Sends to a worker that dies may never finish, and the port must not stay open for them.
+  await Promise.race([Promise.all(Array.from({ length: SOCKET_COPIES }, sendOne)), exited]);
+  socket.close();
 }
 
 function sendRoutes(worker: Worker, changes: readonly RouteChange[]): void {

@@ -1,7 +1,9 @@
 // The program of a worker process. node:cluster ends it when its primary has gone.
+import type { SendHandle } from 'node:child_process';
 import { ActivityThrottle } from '../../shared/activity-throttle.ts';
 import { messageOf } from '../../shared/logger.ts';
 import { Attempts, type Attempt } from '../phases/attempts.ts';
+import type { ListeningHandle } from '../relay/acceptors.ts';
 import { inRounds } from '../routes/look-ups.ts';
 import { RouteTable } from '../routes/table.ts';
 import { startServing, type Primary, type Serving } from '../serving.ts';
@@ -16,8 +18,9 @@ const SHARE_ATTEMPTS_MS = 50;
 const MAX_SHARED_ATTEMPTS = 500;
 
 /** Resolves when the message has been written, so that a stuck primary causes no backlog here. */
-function send(message: ToPrimary): Promise<void> {
-  return new Promise((resolve) => process.send?.(message, undefined, {}, () => resolve()));
+function send(message: ToPrimary, socket?: ListeningHandle): Promise<void> {
+  const handle = socket as SendHandle;
+  return new Promise((resolve) => process.send?.(message, handle, {}, () => resolve()));
 }
 
 class Worker {
@@ -47,7 +50,10 @@ class Worker {
     };
   }
 
-  async handle(message: Exclude<ToWorker, { type: 'start' }>): Promise<void> {
+  async handle(
+    message: Exclude<ToWorker, { type: 'start' }>,
+    socket?: ListeningHandle,
+  ): Promise<void> {
     switch (message.type) {
       case 'routes':
         for (const change of message.changes) {
@@ -57,6 +63,8 @@ class Worker {
         return;
       case 'listen':
         return this.#listen();
+      case 'acceptor':
+        return socket && this.#serving?.acceptors?.add(socket);
       case 'caught-up':
         if (message.round === this.#round) this.#finishRound?.(message.answered);
         return;
@@ -73,7 +81,8 @@ class Worker {
     const { serving, logging } = this.#options;
     try {
       this.#serving = await startServing(serving, this.#primary, this.#attempts, openLog(logging));
-      await send({ type: 'listening', port: this.#serving.port });
+      const { port, acceptors } = this.#serving;
+      await send({ type: 'listening', port }, acceptors?.original);
     } catch (error) {
       await send({ type: 'failed', problem: messageOf(error) });
       process.exit(1);
@@ -109,9 +118,9 @@ class Worker {
 }
 
 let worker: Worker | undefined;
-process.on('message', (message: ToWorker) => {
+process.on('message', (message: ToWorker, socket: unknown) => {
   if (message.type === 'start') worker = new Worker(message.options);
-  else void worker?.handle(message);
+  else void worker?.handle(message, socket as ListeningHandle | undefined);
 });
 // A terminal and systemd signal every process of the group, not just the primary.
 for (const signal of ['SIGTERM', 'SIGINT']) {

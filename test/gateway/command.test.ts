@@ -1,6 +1,7 @@
 import { once } from 'node:events';
-import { readFileSync } from 'node:fs';
+import { readdirSync, readFileSync, readlinkSync } from 'node:fs';
 import type { ServerResponse } from 'node:http';
+import { connect } from 'node:net';
 import { join } from 'node:path';
 import t from 'tap';
 import { requireProgram } from '../support/components.ts';
@@ -154,6 +155,38 @@ t.test('with workers', async (t) => {
   });
 });
 
+t.test(
+  'each worker accepts on eight descriptors',
+  { skip: process.platform !== 'linux' && 'needs /proc' },
+  async (t) => {
+    const gateway = await startGateway(t, [...routesFile(t, [{ id: 'a' }]).args, '--workers=2']);
+    const hexPort = gateway.port.toString(16).toUpperCase().padStart(4, '0');
+    const listening = new RegExp(`0100007F:${hexPort} 00000000:0000 0A(?: +\\S+){5} +(\\d+)`);
+    const descriptorsOf = (pid: number) => {
+      const inode = listening.exec(readFileSync('/proc/net/tcp', 'utf8'))?.[1];
+      const isThePort = (fd: string) => {
+        try {
+          return readlinkSync(`/proc/${pid}/fd/${fd}`) === `socket:[${inode}]`;
+        } catch {
+          return false;
+        }
+      };
+      return readdirSync(`/proc/${pid}/fd`).filter(isThePort).length;
+    };
+    // The primary's one is node:cluster's, which closes it after the last worker.
+    const settled = (started: number) => () => {
+      const pids = [gateway.child.pid!, ...workersOf(gateway).slice(started - 2)];
+      return `${pids.map(descriptorsOf)}` === '1,8,8';
+    };
+    await t.resolves(eventually('the copies', settled(2)));
+
+    for (const pid of workersOf(gateway)) process.kill(pid, 'SIGKILL');
+    await t.resolves(eventually("the replacements' copies", settled(4)));
+    const replies = await times(50, () => call(gateway, { to: `a-${app.port}` }));
+    t.ok(replies.every(({ status }) => status === 200));
+  },
+);
+
 for (const workers of [1, 2]) {
   t.test(`SIGTERM drains, flushes intents and exits 0, with ${workers} worker(s)`, async (t) => {
     const key = `drain${workers}`;
@@ -171,6 +204,15 @@ for (const workers of [1, 2]) {
     t.has(await readyz(gateway), { status: 200 });
     gateway.child.kill('SIGTERM');
     await eventually('readiness off', async () => (await readyz(gateway)).status === 503);
+    const isRefused = () =>
+      new Promise((resolve) => {
+        const probe = connect(gateway.port, '127.0.0.1', () => {
+          probe.destroy();
+          resolve(false);
+        });
+        probe.on('error', (error) => resolve(/ECONNREFUSED/.test(error.message)));
+      });
+    await eventually('the port to close', isRefused);
     response.end('finished');
     t.has(await reply, { status: 200, body: 'finished' });
     t.equal(await gateway.exited, 0);
