@@ -1,4 +1,4 @@
-// The gateway with many routes and with many open WebSockets, at one size and at ten times that.
+// The gateway with many routes, with many open WebSockets, and with more clients than it can serve.
 import { setTimeout as sleep } from 'node:timers/promises';
 import { renewalToml, startServer, type TestServer } from '../test/support/control-plane.ts';
 import { inParallel, optIn } from '../test/support/deployment.ts';
@@ -9,16 +9,17 @@ import { openWebSocket, wrkLoad } from './relay-rig/loads.ts';
 import { startAppOrigin, startStaticOrigin } from './relay-rig/origins.ts';
 import { canRun, megabytes, reserveProxyCore, rssBytes } from './relay-rig/processes.ts';
 import { routeTo, startHaproxy, startOurs } from './relay-rig/proxies.ts';
-import { printTable, progress, type Benchmark } from './report.ts';
+import { percentile, printTable, progress, type Benchmark } from './report.ts';
 
 const ROUTES_IN_USE = 1000;
 const INTERVAL_SECONDS = 5;
 const EXTEND_SECONDS = 7200;
 
 export const run: Benchmark = async ({ quick }) => {
-  if (!canRun('nginx', 'wrk')) return;
+  if (!canRun('haproxy', 'nginx', 'wrk')) return;
   reserveProxyCore();
   const routes = await withScope((scope) => manyRoutes(scope, quick));
+  await withScope((scope) => newcomers(scope, quick ? 1 : 5));
   const few = await withScope((scope) => idleWebSockets(scope, 800));
   const many = await withScope((scope) => idleWebSockets(scope, 8000));
   printTable(
@@ -83,6 +84,36 @@ async function manyRoutes(scope: Scope, quick: boolean) {
   );
   const spread = ratio(scores['1,000 of 100,000, at one address'], scores['one route']);
   return { spread, tableBytes: all.heap - one.heap };
+}
+
+/** Clients that connect for one request, while others keep the core fully busy. */
+async function newcomers(scope: Scope, rounds: number) {
+  const origin = await startStaticOrigin(scope);
+  const routes = [routeTo(0, origin)];
+  const busy = wrkLoad(scope, { routes, connections: 256 });
+  const arriving = wrkLoad(scope, { routes, connections: 64, reconnects: true });
+  const entrants = Object.entries({
+    HAProxy: await startHaproxy(scope, origin.port),
+    'ours, 1 worker': await startOurs(scope, {}),
+    'ours, 2 workers on the one core': await startOurs(scope, { args: ['--workers=2'] }),
+  }).map(([name, { port }]) => ({ name, port, rates: [] as number[], waits: [] as number[] }));
+  for (let round = 1; round <= rounds; round++) {
+    progress(`Newcomers: round ${round} of ${rounds}`);
+    for (const { port, rates, waits } of entrants) {
+      const later = sleep(2000).then(() => arriving(port, 2));
+      const [, { requests, p50Ms }] = await Promise.all([busy(port, 4), later]);
+      rates.push(requests / 2);
+      waits.push(p50Ms);
+    }
+  }
+  printTable(
+    'New connections beside 256 busy ones',
+    entrants.map(({ name, rates, waits }) => ({
+      Proxy: name,
+      'Served a second': Math.round(percentile(rates, 0.5)),
+      'p50 ms': Math.round(percentile(waits, 0.5)),
+    })),
+  );
 }
 
 /** The sandboxes are sleeping processes of a real server. One app answers for them all. */

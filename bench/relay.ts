@@ -61,6 +61,9 @@ export const run: Benchmark = async ({ quick }) => {
       },
       schedule,
     );
+    // In a short round, the slowest hundredth is mostly the opening of its connections.
+    const steady = quick ? schedule : { ...brief, seconds: 10 };
+    await race('128-byte replies, in long rounds', smallLoad, { HAProxy: haproxy, ours }, steady);
     const options = await costOfOptions(smallLoad, redisDsn, schedule, quick ? 1 : 5);
 
     const connections = LARGE_CONNECTIONS;
@@ -71,7 +74,7 @@ export const run: Benchmark = async ({ quick }) => {
       '128-byte replies': small,
       '1 MiB downloads': await race('1 MiB downloads', download, { HAProxy: haproxy, ours }),
       '1 MiB uploads': await race('1 MiB uploads', upload, { HAProxy: appHaproxy, ours }),
-      'WebSocket echo': await race('WebSocket echo', echo, { HAProxy: appHaproxy, ours }),
+      'WebSocket echo': await race('WebSocket echo', echo, { HAProxy: appHaproxy, ours }, schedule),
     };
     printRequirements(charted, options);
     const path = process.env.BENCH_CHART ?? join(ROOT, '.cache', 'benchmarks.svg');

@@ -25,16 +25,19 @@ export interface HttpWork {
   connections: number;
   path?: string;
   uploadBytes?: number;
+  /** A new connection for each request. */
+  reconnects?: boolean;
 }
 
 export function wrkLoad(scope: Scope, work: HttpWork): Load {
-  const { routes, connections, path = '/', uploadBytes } = work;
+  const { routes, connections, path = '/', uploadBytes, reconnects } = work;
   const script = join(tempFolder(scope), 'load.lua');
   const upload = `wrk.method = "PUT"; wrk.body = string.rep("x", ${uploadBytes})`;
   const inTurn = `function request() turn = turn % #all + 1; return all[turn] end`;
   writeFileSync(
     script,
     `${uploadBytes ? upload : ''}
+    ${reconnects ? 'wrk.headers["Connection"] = "close"' : ''}
     local all, turn = {}, 0
     function init()
       for i, route in ipairs({"${routes.join('", "')}"}) do
