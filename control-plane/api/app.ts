@@ -7,6 +7,7 @@ import { compileValidator } from './input.ts';
 import { Listener, REQUEST_ID_HEADER } from './listener.ts';
 import { addOpenApi } from './openapi.ts';
 import type { Api, ApiParts } from './parts.ts';
+import { Passes } from './proxy/passes.ts';
 import { addCreateRoute } from './routes/create.ts';
 import { addDiagnosticRoutes } from './routes/diagnostics.ts';
 import { addEndpointRoutes } from './routes/endpoints.ts';
@@ -37,8 +38,9 @@ const VERSIONED_ROUTES = [
  * The HTTP side of the control plane. An API call passes CORS, the key check, the concurrency
  * limit and its schema, in that order. Proxied traffic leaves before all that, in the listener.
  */
-export async function buildApi(parts: ApiParts): Promise<FastifyInstance> {
-  const { config } = parts;
+export async function buildApi(given: Omit<ApiParts, 'passes'>): Promise<FastifyInstance> {
+  const { config } = given;
+  const parts = { ...given, passes: new Passes(config.server.api_key) };
   const listener = new Listener(parts);
   const api: Api = fastify({
     serverFactory: (handleApi) => listener.serve(handleApi),

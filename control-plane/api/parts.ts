@@ -6,6 +6,7 @@ import type { Logger } from '../../shared/logger.ts';
 import type { Config } from '../config/schema.ts';
 import type { RouteSource, SandboxService, SubmitIntent } from '../lifecycle/service.ts';
 import type { Backend } from '../runtimes/backend.ts';
+import type { Passes } from './proxy/passes.ts';
 
 /** What the API stands on. */
 export interface ApiParts {
@@ -16,6 +17,7 @@ export interface ApiParts {
   readonly submitIntent: SubmitIntent;
   readonly backend: Backend;
   readonly registry: Registry;
+  readonly passes: Passes;
   /** Why the server is not ready. Empty when it is. */
   readonly problems: () => string[];
 }

@@ -15,6 +15,10 @@ export interface ProxyAddress {
 const PROXY_URL =
   /^(?:https?:\/\/[^/?]+)?((?:\/v1)?\/sandboxes\/([^/?]+)\/proxy\/([^/?~]+)(?:~([^/?]*))?)([/?].*)?$/s;
 
+export function proxyPrefix(id: string, port: number, pass?: string): string {
+  return `/sandboxes/${id}/proxy/${port}${pass === undefined ? '' : `~${pass}`}`;
+}
+
 /** Returns `undefined` for any URL that is not of the proxy route. */
 export function parseProxyUrl(url: string): ProxyAddress | undefined {
   const [, prefix, id = '', port = '', pass, rest = ''] = PROXY_URL.exec(url) ?? [];

@@ -11,7 +11,7 @@ import type { ApiParts } from '../parts.ts';
 import { dropMisplacedKey } from '../sdk-quirks.ts';
 import type { ProxyAddress } from './address.ts';
 import { checkKey, checkSecureAccess } from './credentials.ts';
-import { Passes, replacesToken } from './passes.ts';
+import { replacesToken } from './passes.ts';
 import type { Traffic } from './traffic.ts';
 
 /** One request to the proxy route. */
@@ -26,13 +26,11 @@ export interface Visit {
 export class Admission {
   readonly #parts: ApiParts;
   readonly #traffic: Traffic;
-  readonly #passes: Passes;
   readonly #openRequests = new Map<string, number>();
 
   constructor(parts: ApiParts, traffic: Traffic) {
     this.#parts = parts;
     this.#traffic = traffic;
-    this.#passes = new Passes(parts.config.server.api_key);
   }
 
   /** Rejects with `ApiError`. */
@@ -42,7 +40,7 @@ export class Admission {
     checkKey(request, address, this.#parts.config.server);
     dropMisplacedKey(request, this.#parts.config.server.api_key);
     const port = parsePort(address.port);
-    if (pass !== undefined && !(await this.#passes.holds(pass, id, port, Date.now()))) {
+    if (pass !== undefined && !(await this.#parts.passes.holds(pass, id, port, Date.now()))) {
       throw apiError('PROXY::INVALID_LINK', 'This link has expired, or is not for this port.');
     }
 

@@ -142,14 +142,12 @@ export function addDiagnosticRoutes(api: Api, { config, sandboxes, backend }: Ap
     },
     async ({ params: { sandboxId } }): Promise<Static<typeof ContextView>> => {
       const sandbox = await sandboxes.get(sandboxId);
-      const known = Object.entries(await diagnostics.identifiers(sandbox)).filter(
-        (entry): entry is [string, string] => entry[1] !== undefined,
-      );
       return {
         sandboxId,
         state: statusOf(sandbox).state,
         backendType: config.runtime.type,
-        backendIdentifiers: Object.fromEntries(known),
+        // JSON leaves out those that are `undefined`.
+        backendIdentifiers: (await diagnostics.identifiers(sandbox)) as Record<string, string>,
       };
     },
   );

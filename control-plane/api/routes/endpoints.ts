@@ -13,7 +13,8 @@ import {
 import { apiError } from '../errors.ts';
 import { defaulted, mapOf } from '../fields.ts';
 import type { Api, ApiParts } from '../parts.ts';
-import { LASTING, Passes } from '../proxy/passes.ts';
+import { proxyPrefix } from '../proxy/address.ts';
+import { LASTING } from '../proxy/passes.ts';
 import { proxiesWithoutKey } from '../sdk-quirks.ts';
 
 const schema = {
@@ -40,9 +41,11 @@ const schema = {
   },
 };
 
-export function addEndpointRoutes(api: Api, { config, sandboxes, backend }: ApiParts): void {
+export function addEndpointRoutes(
+  api: Api,
+  { config, sandboxes, backend, passes }: ApiParts,
+): void {
   const { ingress, server } = config;
-  const passes = new Passes(server.api_key);
 
   function checkSignable(useServerProxy: boolean): void {
     if (useServerProxy) throw invalidParameter('expires cannot be combined with use_server_proxy.');
@@ -59,10 +62,9 @@ export function addEndpointRoutes(api: Api, { config, sandboxes, backend }: ApiP
   }
 
   async function proxyPath(id: string, port: number, caller: IncomingHttpHeaders): Promise<string> {
-    const path = `/sandboxes/${id}/proxy/${port}`;
     const needsKey = server.proxy_requires_api_key && server.api_key !== '';
-    if (!needsKey || !proxiesWithoutKey(caller)) return path;
-    return `${path}~${await passes.issue(id, port, LASTING)}`;
+    if (!needsKey || !proxiesWithoutKey(caller)) return proxyPrefix(id, port);
+    return proxyPrefix(id, port, await passes.issue(id, port, LASTING));
   }
 
   api.get(

@@ -2,7 +2,7 @@ import { Type } from '@sinclair/typebox';
 import { gatewayEndpoint } from '../endpoint.ts';
 import { Port, SandboxPath, Time, timeOf } from '../fields.ts';
 import type { Api, ApiParts } from '../parts.ts';
-import { Passes } from '../proxy/passes.ts';
+import { proxyPrefix } from '../proxy/address.ts';
 
 const LINK_LIFE_MS = 3_600_000;
 
@@ -21,10 +21,8 @@ const schema = {
 
 export function addLinkRoutes(
   api: Api,
-  { config: { ingress, server }, sandboxes }: ApiParts,
+  { config: { ingress }, sandboxes, passes }: ApiParts,
 ): void {
-  const passes = new Passes(server.api_key);
-
   api.post('/sandboxes/:sandboxId/links', { schema }, async ({ params, body: { port } }) => {
     const sandbox = await sandboxes.get(params.sandboxId);
     const until = Date.now() + LINK_LIFE_MS;
@@ -36,6 +34,6 @@ export function addLinkRoutes(
       return { url: `//${gatewayEndpoint(ingress, sandbox, port, expires).endpoint}/`, expiresAt };
     }
     const pass = await passes.issue(sandbox.id, port, until);
-    return { url: `/sandboxes/${sandbox.id}/proxy/${port}~${pass}/`, expiresAt };
+    return { url: `${proxyPrefix(sandbox.id, port, pass)}/`, expiresAt };
   });
 }
